@@ -1,0 +1,1 @@
+"""What the optimizers report: records, TensorBoard logs and warnings."""

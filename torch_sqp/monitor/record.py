@@ -1,0 +1,64 @@
+"""The frozen records that the optimizers hand back."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepRecord:
+    """What one step did. A field is None where the optimizer has no such quantity.
+
+    Attributes:
+        step: The number of steps taken, this one included.
+        loss: What the closure returned, averaged over the ranks.
+        violation: The largest violation where the step began. `SQPAdam` may take it from its
+            linear model; `opt.violation()` always evaluates.
+        tau, xi: The merit parameter τ and the ratio parameter ξ.
+        alpha, alpha_min, alpha_max: The step size α and the interval it was chosen from.
+        model_reduction: Δl, the fall in the merit function that the linear model predicts.
+        normal_norm, direction_norm: ‖v‖ and ‖d‖.
+        lipschitz_objective, lipschitz_constraints: L and Γ.
+        trust_radius: `SQPAdam`'s limit on the move towards feasibility, in Adam steps.
+        damping: `SQPGaussNewton`'s λ.
+        qp_solver, qp_iterations, qp_residual: Who solved the subproblems, in how many iterations
+            all told, and the largest relative KKT residual among them.
+        skipped: Whether `skip_nonfinite` dropped this step.
+    """
+
+    step: int
+    loss: float | None = None
+    violation: float | None = None
+    tau: float | None = None
+    xi: float | None = None
+    alpha: float | None = None
+    alpha_min: float | None = None
+    alpha_max: float | None = None
+    model_reduction: float | None = None
+    normal_norm: float | None = None
+    direction_norm: float | None = None
+    lipschitz_objective: float | None = None
+    lipschitz_constraints: float | None = None
+    trust_radius: float | None = None
+    damping: float | None = None
+    qp_solver: str = "none"
+    qp_iterations: int = 0
+    qp_residual: float = 0.0
+    skipped: bool = False
+
+
+class KKTErrors(NamedTuple):
+    """The paper's FeasErr and KKTErr, both in the maximum norm."""
+
+    feasibility: float
+    kkt: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Restoration:
+    """What `opt.restore()` reached: the violation before and after, and how far it moved."""
+
+    feasible: bool
+    violation_before: float
+    violation: float
+    steps: int
+    distance: float

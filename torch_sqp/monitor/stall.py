@@ -1,0 +1,45 @@
+"""Noticing a violation that has stopped falling."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+_WINDOW = 100
+# Over a window the least violation must fall to this share of the previous window's.
+_PROGRESS = 0.9
+# Violations below this share of the largest seen, or below the floor, are step noise or round-off.
+_NOISE_SHARE, _FLOOR = 1e-2, 1e-4
+
+
+@dataclass
+class _History:
+    peak: float = 0.0
+    previous: float = math.inf
+    least: float = math.inf
+    most: float = 0.0
+    reported: bool = False
+
+
+class StallWatch:
+    def __init__(self) -> None:
+        self._histories: dict[str, _History] = {}
+
+    def check(self, step: int, violations: Mapping[str, float]) -> list[str]:
+        """One message for each constraint that has now stalled for the first time."""
+        messages = []
+        for name, violation in violations.items():
+            history = self._histories.get(name) or self._histories.setdefault(name, _History())
+            history.least, history.most = min(history.least, violation), max(history.most, violation)
+            if step % _WINDOW:
+                continue
+            history.peak = max(history.peak, history.most)
+            large = history.least > max(_NOISE_SHARE * history.peak, _FLOOR)
+            if large and history.least > _PROGRESS * history.previous and not history.reported:
+                history.reported = True
+                messages.append(
+                    f"the violation of constraint {name!r} has stopped falling: it stayed above "
+                    f"{history.least:.3g} for {_WINDOW} steps. It may contradict another "
+                    "constraint or a bound, have no gradient here, or need a lower lr."
+                )
+            history.previous, history.least, history.most = history.least, math.inf, 0.0
+        return messages

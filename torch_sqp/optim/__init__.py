@@ -1,0 +1,1 @@
+"""The optimizers, and the parts that only they share."""

@@ -1,0 +1,204 @@
+"""SQPAdam: Adam's step, projected in Adam's own metric onto the linearised constraints.
+
+The direction subproblem of Algorithm 1 is the projection of -H⁻¹g in the H-norm. Here g is Adam's
+first moment and H = (√v̂ + ε)/lr. The paper's theorem does not cover this method.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_sqp.monitor.record import StepRecord
+from torch_sqp.optim import checkpoint, checks
+from torch_sqp.optim.base import ConstrainedOptimizer, Outcome
+from torch_sqp.optim.moments import Moments, Segment
+from torch_sqp.optim.tracking import Track, Tracker
+from torch_sqp.problem.constraint import Constraint
+from torch_sqp.problem.objective import Objective
+from torch_sqp.problem.problem import Problem
+from torch_sqp.qp.composite import correct, correct_and_project, damping_floor
+from torch_sqp.qp.jacobian import Jacobian
+from torch_sqp.qp.projection import Effort, Geometry
+from torch_sqp.rules import refresh
+K = refresh.K
+MODE = K("MODE", 1)
+
+# In the projection no weight exceeds the typical one by more than this factor. Otherwise units
+# whose gradients have died, and whose weights are therefore huge, would take the whole correction.
+_WEIGHT_CAP = K("WC", 10.0)
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """All of SQPAdam's hyperparameters are in the parameter groups."""
+
+
+@dataclass(frozen=True)
+class _State(checkpoint.State):
+    tracks: dict[str, Track] = field(default_factory=dict)
+    trust: float = 1.0
+
+    def export(self) -> dict[str, Any]:
+        return {"tracks": {n: t.export() for n, t in self.tracks.items()}, "trust": self.trust}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "_State":
+        return cls({n: Track.restored(t) for n, t in saved["tracks"].items()}, saved["trust"])
+
+    def displaced(self) -> "_State":
+        return _State({n: replace(t, jacobian=None, age=0) for n, t in self.tracks.items()})
+
+
+class _AdamStep(NamedTuple):
+    """New moments and step counts, Adam's own step, and √v̂ + ε."""
+
+    first: Tensor
+    second: Tensor
+    steps: list[int]
+
+
+class SQPAdam(ConstrainedOptimizer):
+    """Adam with hard constraints, for networks. Without constraints or bounds it is AdamW.
+
+    Args:
+        params: Parameters or groups. A group may set `lr`, `betas`, `eps`, `weight_decay`, `lower`
+            and `upper`.
+        lr, betas, eps: As in `torch.optim.Adam`.
+        weight_decay: Decoupled, as in `torch.optim.AdamW`.
+        constraints: A `Constraint`, or any number of them.
+        lower, upper: Bounds on the parameters, which hold exactly after every step.
+        qp_solver: "auto", "newton" or "qpth".
+        writer, log_every: A TensorBoard `SummaryWriter`, and the steps between its entries.
+        skip_nonfinite: Warn and drop a step that meets NaN or infinity, instead of raising.
+        process_group: The ranks that train this model together; by default all of them.
+    """
+
+    _kind = "SQPAdam"
+    _takes_batch_constraints = True
+    _state: _State
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-3,
+        *,
+        constraints: Constraint | Iterable[Constraint] = (),
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        lower: Any = None,
+        upper: Any = None,
+        qp_solver: str = "auto",
+        writer: Any = None,
+        log_every: int = 10,
+        skip_nonfinite: bool = False,
+        process_group: Any = None,
+    ) -> None:
+        self._settings, self._state = _Settings(), _State()
+        defaults = dict(lr=lr, betas=betas, eps=eps, weight_decay=weight_decay, lower=lower, upper=upper)
+        super().__init__(
+            params, defaults, constraints, qp_solver, writer, log_every, skip_nonfinite, process_group
+        )
+
+    def _reset_attachments(self) -> None:
+        super()._reset_attachments()
+        self._moments: Moments | None = None
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        for key in ("lr", "eps", "weight_decay"):
+            group[key] = checks.number(key, group[key], "[0, inf)")
+        if not isinstance(group["betas"], tuple | list) or len(group["betas"]) != 2:
+            raise ValueError(f"betas must be two numbers, not {group['betas']!r}")
+        group["betas"] = tuple(checks.number("betas", beta, "[0, 1)") for beta in group["betas"])
+
+    def _advance(self, problem: Problem, point: Tensor, objective: Objective) -> Outcome:
+        flat = problem.flat
+        gradient = objective.gradient()
+        rate = max(checks.number("lr", group["lr"], "[0, inf)") for group in self.param_groups)
+        tracker = Tracker(problem, self._state.tracks, rate)
+        jacobian = tracker.jacobian()
+        if self._moments is None or not self._moments.is_current(flat, self.state):
+            self._moments = Moments(flat, self.state)
+        # Like Adam, leave a parameter without a gradient alone, unless a constraint needs it.
+        moving = [
+            parameter.grad is not None or jacobian.touches(flat.offsets[position])
+            for position, parameter in enumerate(flat.tensors)
+        ]
+        segments = list(self._moments.segments(self.param_groups, moving))
+        previous, mean = tracker.gathered("multipliers"), tracker.gathered("mean_multipliers")
+        b1 = self.param_groups[0]["betas"][0]
+        if MODE in (1, 3) and jacobian.m:
+            gradient += jacobian.transposed_times(previous)
+            mean = mean.lerp(previous, 1 - b1)
+        lagr = gradient + jacobian.transposed_times(previous) if MODE == 2 else gradient
+        first, second, target, scale = _adam(self._moments, segments, point, gradient, lagr)
+        update = _AdamStep(first, second, self._moments.next_steps(moving))
+        trust = self._state.trust
+        if tracker.progress is not None:
+            trust = refresh.next_trust(trust, *tracker.progress)
+        excess = {name: tracker.limits[name].excess(t.values) for name, t in tracker.tracks.items()}
+        step, effort = target, Effort()
+        details = {"trust_radius": trust}
+        if jacobian.m:
+            old = scale.clone() if MODE in (0, 2) else None
+            weights, radius = _metric(scale, segments)
+            if MODE in (1,3):
+                target -= weights * jacobian.transposed_times(-(mean / (1 - b1 ** (self._steps + 1)) if MODE == 1 else previous))
+            else:
+                target *= weights * old / rate
+            geometry = Geometry(jacobian, weights, damped=True)
+            rows, room, floor = tracker.row_limits(), flat.room(point), K("FL", damping_floor(flat.dtype))
+            correction = None
+            if rows.clip(torch.zeros_like(mean)).any():
+                correction = correct(geometry, rows, room, trust * radius, floor, self._solver)
+                details["normal_norm"] = correction.length / radius
+            step, change, swing, multipliers, effort = correct_and_project(
+                geometry, target, rows, room, correction, floor, self._solver, previous
+            )
+            tracker.advance(change, swing, multipliers, mean)
+        else:
+            tracker.advance(previous, previous, previous, previous)
+        multipliers = {n: t.multipliers.view(tracker.shapes[n]) for n, t in tracker.tracks.items()}
+        details["direction_norm"] = step.norm()
+        state = (_State(tracker.tracks, trust), update)
+        return Outcome(flat.clip(step.add_(point)), state, excess, multipliers, effort, details)
+
+    def _commit(self, problem: Problem, outcome: Outcome, record: StepRecord) -> None:
+        state, update = outcome.state
+        assert self._moments is not None
+        self._moments.store(*update)
+        super()._commit(problem, outcome._replace(state=state), record)
+
+
+def _adam(moments: Moments, segments: list[Segment], point: Tensor, gradient: Tensor, lagr) -> tuple[Tensor, ...]:
+    """The new moments, Adam's step, and its scale √v̂ + ε. Each is a new vector (n,)."""
+    parts = []
+    for span, group, step in segments:
+        first, second, part = moments.first[span], moments.second[span], gradient[span]
+        if not step:
+            parts.append((first, second, torch.zeros_like(part), torch.zeros_like(part)))
+            continue
+        (beta1, beta2), lr = group["betas"], float(group["lr"])
+        first = first.lerp(part, 1 - beta1)
+        second = (second * beta2).addcmul_(lagr[span], lagr[span], value=1 - beta2)
+        scale = second.sqrt().div_((1 - beta2**step) ** 0.5).add_(group["eps"])
+        target = (first / scale).mul_(-lr / (1 - beta1**step))
+        if group["weight_decay"]:
+            target.add_(point[span], alpha=-lr * group["weight_decay"])
+        parts.append((first, second, target, scale))
+    return parts[0] if len(parts) == 1 else tuple(torch.cat(column) for column in zip(*parts, strict=True))
+
+
+def _metric(scale: Tensor, segments: list[Segment]) -> tuple[Tensor, Tensor]:
+    """H⁻¹ (n,), made in place of `scale`, and the H-norm of a step that moves each entry by lr."""
+    scale.clamp_(min=scale.mean() / _WEIGHT_CAP + 1e-20)
+    radius = 1e-100
+    for span, group, step in segments:
+        lr = float(group["lr"]) if step else 0.0
+        radius = scale[span].sum().double() * lr + radius
+        scale[span].reciprocal_().mul_(lr)
+    return scale, radius**0.5

@@ -1,0 +1,336 @@
+"""What every optimizer here shares: a step that happens whole or not at all, and its reports.
+
+A subclass implements `_advance`, which may move the parameters while it searches but changes no
+state. It returns an `Outcome`, and only then is anything committed.
+"""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from torch_sqp.errors import NonFiniteError, SQPError, SQPWarning
+from torch_sqp.monitor.board import Board
+from torch_sqp.monitor.record import KKTErrors, Restoration, StepRecord
+from torch_sqp.monitor.stall import StallWatch
+from torch_sqp.optim import checkpoint, checks
+from torch_sqp.optim.optimality import kkt_errors
+from torch_sqp.optim.restoration import restore
+from torch_sqp.problem import parameters
+from torch_sqp.problem.objective import Closure, Objective
+from torch_sqp.problem.constraint import BatchConstraint, Constraint
+from torch_sqp.problem.isolation import ModuleGuard, full_precision
+from torch_sqp.problem.problem import Problem, largest, named
+from torch_sqp.qp.projection import Effort, tolerance
+from torch_sqp.qp.solvers import SOLVERS
+
+# A subproblem with a larger relative residual gives no usable step.
+_USELESS_RESIDUAL = 0.1
+
+
+class Outcome(NamedTuple):
+    """A finished step. `excess` (by name) is measured where it began; `details` go in its record."""
+
+    point: Tensor
+    state: Any
+    excess: dict[str, Tensor]
+    multipliers: dict[str, Tensor]
+    effort: Effort
+    details: dict[str, Any]
+
+
+class ConstrainedOptimizer(Optimizer):
+    _kind: ClassVar[str]
+    _takes_batch_constraints: ClassVar[bool] = False
+    # Attributes that a copy or a pickle carries beside the checkpoint.
+    _carried: ClassVar[tuple[str, ...]] = ("_constraints", "_solver", "_skip_nonfinite", "_last_step")
+    # Frozen dataclasses, replaced whole; the second is a `checkpoint.State`.
+    _settings: Any
+    _state: Any
+
+    def __init__(
+        self,
+        params: ParamsT,
+        defaults: dict[str, Any],
+        constraints: Constraint | Iterable[Constraint],
+        qp_solver: str,
+        writer: Any,
+        log_every: int,
+        skip_nonfinite: bool,
+        process_group: Any,
+    ) -> None:
+        self._constraints = named(constraints)
+        for name, constraint in self._constraints.items():
+            if isinstance(constraint, BatchConstraint) and not self._takes_batch_constraints:
+                raise TypeError(f"constraint {name!r} is a BatchConstraint, which only SQPAdam takes")
+        self._solver = checks.choice("qp_solver", qp_solver, SOLVERS)
+        self._skip_nonfinite = skip_nonfinite
+        self._last_step: StepRecord | None = None
+        self._reset_attachments()
+        log_every = checks.count("log_every", log_every)
+        self._board = None if writer is None else Board(writer, log_every)
+        self._group = process_group
+        super().__init__(params, defaults)
+        self._enter_bounds(self._problem())
+
+    def _reset_attachments(self) -> None:
+        self._board, self._group = None, None
+        self._bound: Problem | None = None
+        self._closure_guard, self._stalls = ModuleGuard(), StallWatch()
+        self._steps = 0
+        self._multipliers: dict[str, Tensor] = {}
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        """Check the subclass's own hyperparameters in a parameter group."""
+        raise NotImplementedError
+
+    def _advance(self, problem: Problem, point: Tensor, objective: Objective) -> Outcome:
+        """The step from `point`."""
+        raise NotImplementedError
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        group = self.param_groups[-1]
+        try:
+            if len(set(group["params"])) < len(group["params"]):  # Tied weights, listed twice.
+                group["params"] = list(dict.fromkeys(group["params"]))
+            parameters.check_group(group, len(self.param_groups) - 1)
+            self._check_group(group)
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+
+    def _shared_lr(self, interval: str) -> float:
+        """The one lr of a method that takes one step size for all parameters."""
+        rates = {checks.number("lr", group["lr"], interval) for group in self.param_groups}
+        if len(rates) > 1:
+            raise ValueError(
+                f"{self._kind} takes one step size, so every group needs the same lr, not "
+                f"{sorted(rates)}. SQPAdam takes one for each group."
+            )
+        return rates.pop()
+
+    def _problem(self) -> Problem:
+        """The problem, bound anew whenever parameters were added, frozen, cast or moved."""
+        old = self._bound
+        if old is None or old.flat.fingerprint != parameters.fingerprint(self.param_groups):
+            flat = parameters.FlatParameters(self.param_groups)
+            self._bound = Problem(self._constraints, flat, self._group)
+            if old is not None:
+                same = (old.flat.trainable, old.flat.dtype) == (flat.trainable, flat.dtype)
+                self._adopt(self._export(), flat.device, same)
+        assert self._bound is not None
+        return self._bound
+
+    def _enter_bounds(self, problem: Problem) -> None:
+        flat = problem.flat
+        if flat.bounds is not None:
+            point = flat.read()
+            inside = flat.clip(point)
+            moved = (inside != point) & point.isfinite()
+            if moved.any():
+                # A start such as float32(0.1) under the bound 0.1 is outside by round-off alone.
+                far = int(((inside - point).abs() > torch.finfo(flat.dtype).eps * point.abs()).sum())
+                if far:
+                    message = f"{far} parameter entries lay outside their bounds and were projected"
+                    warnings.warn(message, SQPWarning, stacklevel=3)
+                flat.write(inside)
+
+    @contextlib.contextmanager
+    def _undone_on_error(self, problem: Problem) -> Iterator[Tensor]:
+        """Yields the parameters as a vector, and puts them back if the block raises."""
+        start = problem.flat.read()
+        try:
+            yield start
+        except BaseException:
+            problem.flat.write(start)
+            raise
+
+    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
+        """Take one step and return the closure's loss. If this raises, nothing has changed."""
+        problem = self._problem()
+        objective = Objective(closure, problem, self._closure_guard)
+        try:
+            with self._undone_on_error(problem) as point, torch.no_grad():
+                if problem.flat.bounds is not None:
+                    self._enter_bounds(problem)
+                    point = problem.flat.read()
+                with full_precision(problem.flat.device):
+                    outcome = self._advance(problem, point, objective)
+                record, violations = self._review(problem, outcome, objective.number)
+        except NonFiniteError as error:
+            if not self._skip_nonfinite:
+                raise
+            warnings.warn(f"skipped a step: {error}", SQPWarning, stacklevel=3)
+            self._last_step = StepRecord(step=self._steps, skipped=True)
+            return objective.loss
+        finally:
+            for constraint in self._constraints.values():
+                if isinstance(constraint, BatchConstraint):
+                    constraint._observations.clear()
+        try:
+            self._commit(problem, outcome, record)
+        except KeyboardInterrupt:  # Half a commit cannot be undone, but it can be finished.
+            self._commit(problem, outcome, record)
+            raise
+        if self._board is not None and self._board.is_due(record.step) and problem.ranks.is_first:
+            self._board.write(record, violations, self._multipliers)
+        return objective.loss
+
+    def _review(self, problem: Problem, outcome: Outcome, loss: float | None) -> tuple[StepRecord, dict[str, float]]:
+        """Check a step before it is committed. All its numbers reach the host in one transfer."""
+        tensors = {key: value for key, value in outcome.details.items() if isinstance(value, Tensor)}
+        scalars = [outcome.point.sum(), *tensors.values(), *map(largest, outcome.excess.values())]
+        checksum, *numbers = torch.stack(scalars).tolist()
+        if checksum - checksum != 0:
+            raise NonFiniteError("the step overflowed: lower lr, or scale the loss and constraints")
+        effort = outcome.effort
+        if effort.residual > tolerance(problem.flat.dtype):
+            advice = "The constraints may be nearly dependent or very badly scaled."
+            if effort.residual > _USELESS_RESIDUAL:
+                raise SQPError(
+                    f"the {effort.solver} solver failed on a subproblem, with a relative KKT "
+                    f"residual of {effort.residual:.2g}. {advice}"
+                )
+            message = f"a subproblem missed its tolerance; see last_step.qp_residual. {advice}"
+            warnings.warn(message, SQPWarning, stacklevel=4)
+        violations = dict(zip(outcome.excess, numbers[len(tensors) :], strict=True))
+        record = StepRecord(
+            step=self._steps + 1,
+            loss=loss,
+            violation=max(violations.values(), default=0.0),
+            qp_solver=effort.solver,
+            qp_iterations=effort.iterations,
+            qp_residual=effort.residual,
+            **(outcome.details | dict(zip(tensors, numbers, strict=False))),
+        )
+        for message in self._stalls.check(record.step, violations):
+            warnings.warn(message, SQPWarning, stacklevel=4)
+        return record, violations
+
+    def _commit(self, problem: Problem, outcome: Outcome, record: StepRecord) -> None:
+        """Safe to repeat."""
+        problem.flat.write(outcome.point)
+        self._state, self._multipliers = outcome.state, outcome.multipliers
+        self._steps, self._last_step = record.step, record
+
+    @property
+    def last_step(self) -> StepRecord | None:
+        """The record of the latest step; None before the first."""
+        return self._last_step
+
+    @property
+    def multipliers(self) -> dict[str, Tensor]:
+        """The latest multipliers y by name, with ∇f + Σ y·∇fn = 0: positive at an upper limit."""
+        if not self._multipliers:
+            evaluators = self._problem().evaluators
+            return {n: torch.zeros_like(e.limits.lower).view(e.shape) for n, e in evaluators.items()}
+        return {name: multipliers.clone() for name, multipliers in self._multipliers.items()}
+
+    def violation(self) -> float:
+        """The largest violation of any constraint, evaluated now; 0 when all hold."""
+        problem = self._problem()
+        return float(largest(problem.limits.excess(problem.values())))
+
+    def _exact_problem(self, purpose: str) -> Problem:
+        problem = self._problem()
+        for name in self._constraints.keys() - problem.evaluators.keys():
+            raise ValueError(f"{purpose} must evaluate constraint {name!r}: give it a function")
+        return problem
+
+    def kkt(self, closure: Closure) -> KKTErrors:
+        """The paper's FeasErr and KKTErr here, for this closure's gradient. Changes nothing."""
+        problem = self._exact_problem("kkt()")
+        point = problem.flat.read()
+        with torch.no_grad():
+            gradient = Objective(closure, problem, ModuleGuard()).traceless_gradient()
+            with full_precision(problem.flat.device):
+                return kkt_errors(problem, point, gradient, self._solver)
+
+    def restore(self, *, tolerance: float | None = None, max_steps: int = 20) -> Restoration:
+        """Move to a nearby point whose violation is at most `tolerance`, ignoring the loss.
+
+        Each step stays in a trust region and must lower the violation, so the model is never left
+        less feasible or non-finite. The default tolerance is round-off for the parameters' type.
+        """
+        problem = self._exact_problem("restore()")
+        goal = 4 * torch.finfo(problem.flat.dtype).eps if tolerance is None else tolerance
+        goal, max_steps = checks.number("tolerance", goal, "[0, inf)"), checks.count("max_steps", max_steps)
+        with self._undone_on_error(problem), torch.no_grad(), full_precision(problem.flat.device):
+            self._enter_bounds(problem)
+            report = restore(problem, goal, max_steps, self._solver)
+        if report.steps:
+            self._state = self._state.displaced()
+        return report
+
+    def _export(self) -> dict[str, Any]:
+        return {"step": self._steps, "multipliers": self._multipliers, **self._state.export()}
+
+    def _adopt(self, saved: dict[str, Any], device: torch.device, same_layout: bool) -> None:
+        """Take over a copy of what `_export` gave."""
+        saved = checkpoint.copied({key: saved[key] for key in self._export()}, device)
+        steps, multipliers = saved.pop("step"), saved.pop("multipliers")
+        state = type(self._state).restored(saved)
+        self._state = state if same_layout else state.unbound()
+        self._steps, self._multipliers = steps, multipliers
+
+    def state_dict(self) -> dict[str, Any]:
+        """Everything needed to resume bit for bit; see docs/checkpoints.md."""
+        problem = self._problem()
+        shapes = {name: multipliers.shape for name, multipliers in self._multipliers.items()}
+        ours = {
+            "format_version": checkpoint.FORMAT_VERSION,
+            "problem": checkpoint.describe(self._kind, problem, shapes),
+            "layout": [problem.flat.trainable, str(problem.flat.dtype)],
+            "settings": dataclasses.asdict(self._settings),
+            **self._export(),
+        }
+        # As a hook, so that the user's own hooks see the whole checkpoint.
+        with self.register_state_dict_post_hook(lambda _, saved: saved | ours, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from a checkpoint of the same problem. If this raises, nothing has changed."""
+        accepted: dict[str, Any] = {}
+
+        def check(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            keys = {"state", "param_groups", "layout", "settings", *self._export()}
+            checkpoint.check(saved, self._kind, self._problem(), keys)
+            accepted.update(saved)
+            # torch would cast the per-parameter state to each parameter's type.
+            groups = checkpoint.copied(saved["param_groups"], torch.device("cpu"))
+            return saved | {"state": {}, "param_groups": groups}
+
+        def adopt(_: Optimizer) -> None:
+            flat = self._problem().flat
+            same = list(accepted["layout"]) == [flat.trainable, str(flat.dtype)]
+            self._adopt(accepted, flat.device, same)
+            self._settings = type(self._settings)(**accepted["settings"])
+            for index, entry in accepted["state"].items():
+                self.state[flat.everything[index]] = checkpoint.copied(entry, flat.device)
+            self._last_step, self._stalls = None, StallWatch()
+
+        with (
+            self.register_load_state_dict_pre_hook(check),
+            self.register_load_state_dict_post_hook(adopt, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies and pickles carry the constraints, but not the writer or the process group."""
+        self._problem()
+        names = (*self._carried, "_settings", "_state", "_steps", "_multipliers")
+        return super().__getstate__() | {name: getattr(self, name) for name in names}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fresh = "_constraints" in state  # load_state_dict comes through here too.
+        if fresh:
+            self._reset_attachments()
+        super().__setstate__(state)
+        if fresh:
+            self._problem()

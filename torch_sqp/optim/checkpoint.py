@@ -1,0 +1,79 @@
+"""The checkpoint format, and the check that a checkpoint belongs to this problem.
+
+Format 1 is torch's dictionary ("state", "param_groups") with these further keys: "format_version";
+"problem", as made by `describe`; "layout", the trainable flags and their type; "settings"; "multipliers", by
+constraint name; "step"; and the fields of the optimizer's own state. It holds only tensors, numbers,
+strings, None, lists, tuples and dictionaries, so it loads with `weights_only=True`.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from torch_sqp.problem.problem import Problem
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class State:
+    """What an optimizer remembers between steps. Its fields become keys of the checkpoint."""
+
+    def export(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "State":
+        return cls(**saved)
+
+    def displaced(self) -> "State":
+        """Without what was measured at a point that the parameters have since been moved from."""
+        return self
+
+    def unbound(self) -> "State":
+        """Without what depends on which parameters are trained, or on their type."""
+        return self.displaced()
+
+
+def describe(kind: str, problem: Problem, shapes: dict[str, torch.Size]) -> dict[str, Any]:
+    """What must match between a checkpoint and the optimizer that loads it."""
+    return {
+        "optimizer": kind,
+        "parameter shapes": [list(p.shape) for p in problem.flat.everything],
+        "constraint names": list(problem.constraints),
+        "constraint shapes": {name: list(shape) for name, shape in shapes.items()},
+    }
+
+
+def check(saved: dict[str, Any], kind: str, problem: Problem, keys: set[str]) -> None:
+    """Raise ValueError unless `saved` is whole, with all of `keys`, and of this problem."""
+    version = saved.get("format_version")
+    if version is None:
+        raise ValueError(f"this is not a checkpoint of {kind}: it has no format_version")
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"the checkpoint has format {version}, and this torch_sqp reads format "
+            f"{FORMAT_VERSION}. Upgrade torch_sqp."
+        )
+    theirs = saved.get("problem", {})
+    ours = describe(kind, problem, {})
+    for key, value in ours.items():
+        if key == "constraint shapes":  # Known only once a step has been taken.
+            shapes = theirs.get(key, {})
+            known = problem.evaluators if shapes else {}
+            value = {n: list(known[n].shape) if n in known else shape for n, shape in shapes.items()}
+        if theirs.get(key) != value:
+            raise ValueError(
+                f"the checkpoint is of another problem: it has {key} {theirs.get(key)}, and here "
+                f"that is {value}"
+            )
+    if missing := keys - saved.keys():
+        raise ValueError(f"the checkpoint is incomplete: it lacks {sorted(missing)}")
+
+
+def copied(tree: Any, device: torch.device) -> Any:
+    """`tree` with each tensor copied to `device` in the type it has."""
+    return tree_map_only(Tensor, lambda tensor: tensor.to(device, copy=True), tree)

@@ -1,0 +1,54 @@
+"""How far a point is from a solution, and the error for a point that cannot become feasible."""
+
+import torch
+from torch import Tensor
+
+from torch_sqp.errors import InfeasibleError
+from torch_sqp.monitor.record import KKTErrors
+from torch_sqp.optim.slacks import regularization, slack_form
+from torch_sqp.problem.problem import Problem, largest
+from torch_sqp.qp.direction import solve_direction
+from torch_sqp.qp.normal import solve_normal
+from torch_sqp.qp.projection import Box
+
+
+def kkt_errors(problem: Problem, point: Tensor, gradient: Tensor, solver: str) -> KKTErrors:
+    """The paper's measures, with multipliers y and z from its direction subproblem at H = I.
+
+    Each slack is set to the feasible value nearest its constraint, so both depend on x alone.
+    """
+    flat, limits = problem.flat, problem.limits
+    values = problem.values()
+    jacobian, inside = problem.jacobian(values), flat.clip(point)
+    room = flat.room(inside.to(jacobian.dtype))
+    form = slack_form(values, jacobian, limits, limits.clip(values), room)
+    normal = solve_normal(form.values, form.jacobian, regularization(form.values), form.box, solver)
+    reached, gradient = form.jacobian.times(normal.step), form.padded(gradient)
+    step, multipliers, _ = solve_direction(
+        gradient, None, form.jacobian, Box(reached, reached), form.box, solver
+    )
+    pushed = gradient + form.jacobian.transposed_times(multipliers)
+    complementarity = bound_multipliers = torch.zeros_like(step)
+    if form.box is not None:
+        bound_multipliers = -form.box.excess(-pushed)
+        complementarity = bound_multipliers * step  # Where z is not 0, |d| is the gap to the bound.
+    feasibility = max(float(largest(form.values)), float(largest(point - inside)))
+    errors = (pushed - bound_multipliers, complementarity)
+    return KKTErrors(feasibility, max(feasibility, *(float(largest(error)) for error in errors)))
+
+
+def negligible(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """For each of `values` (m,), a violation so small that round-off in `dtype` may explain it."""
+    return torch.finfo(dtype).eps ** 0.6 * (1 + values.abs())
+
+
+def infeasible(problem: Problem, excess: Tensor, ignored: Tensor) -> InfeasibleError:
+    """The error that names each constraint with an `excess` (m,) above `ignored` (m,)."""
+    parts = problem.split(excess * (excess.abs() > ignored))
+    sizes = {name: float(largest(part)) for name, part in parts.items()}
+    culprits = ", ".join(f"{name!r} by {size:.3g}" for name, size in sizes.items() if size)
+    return InfeasibleError(
+        f"stopped at an infeasible stationary point, violating {culprits}: to first order no move "
+        "inside the bounds lowers the violation. The constraints may contradict each other or the "
+        "bounds; if they do not, start from another point."
+    )

@@ -1,0 +1,238 @@
+"""SQPAdam's linear model of each constraint: carried along by J d, and refreshed when it drifts."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sqp.problem.constraint import BatchConstraint
+from torch_sqp.problem.evaluator import Evaluator, flat_limits
+from torch_sqp.problem.problem import Problem
+from torch_sqp.qp.jacobian import Jacobian, Tile
+from torch_sqp.qp.projection import Box
+from torch_sqp.rules import refresh, screening
+
+@dataclass
+class Track:
+    """The model of one constraint. Vectors are float64 (m,), over all of its rows.
+
+    A step works on a shallow copy and replaces fields; it never writes into a tensor.
+    """
+
+    values: Tensor
+    multipliers: Tensor
+    mean_multipliers: Tensor
+    # How far recent unconstrained steps would have moved each row, on average.
+    swing: Tensor
+    # The model's error at recent checks; inequalities are kept this far inside their limits.
+    margin: Tensor | None = None
+    jacobian: Jacobian | None = None
+    rows: Tensor | None = None
+    # Steps since the values were evaluated, the steps allowed, and the lr at that time.
+    age: int = 0
+    interval: int = 1
+    rate: float = 0.0
+    # The error gathered since the Jacobian was evaluated, in swings, and the Jacobians so far.
+    drift: float = 0.0
+    turn: int = 0
+    jacobian_age: int = 0
+    # The norm of the violation at the last check.
+    violation: float = 0.0
+    # For a BatchConstraint: the variance of one batch's values, and that of the estimate.
+    noise: Tensor | None = None
+    uncertainty: Tensor | None = None
+    batches: int = 0
+
+    def export(self) -> dict[str, Any]:
+        jacobian = self.jacobian
+        if jacobian is None:
+            return dict(vars(self))
+        tiles = [tuple(tile) for tile in jacobian.tiles]
+        return vars(self) | {"jacobian": {"tiles": tiles, "m": jacobian.m, "n": jacobian.n}}
+
+    @staticmethod
+    def restored(saved: dict[str, Any]) -> "Track":
+        packed = saved["jacobian"]
+        if packed is None or not packed["tiles"]:
+            return Track(**(saved | {"jacobian": None}))
+        tiles = tuple(Tile(*tile) for tile in packed["tiles"])
+        like = tiles[0].values
+        jacobian = Jacobian(tiles, packed["m"], packed["n"], like.dtype, like.device)
+        return Track(**(saved | {"jacobian": jacobian}))
+
+    @staticmethod
+    def starting_at(values: Tensor) -> "Track":
+        zeros = torch.zeros_like(values)
+        return Track(values, zeros, zeros, zeros)
+
+    def tracked(self, vector: Tensor) -> Tensor:
+        """The entries of `vector` that have a row in the Jacobian."""
+        return vector if self.rows is None else vector[self.rows]
+
+    def scattered(self, part: Tensor) -> Tensor:
+        """The inverse of `tracked`, with zeros elsewhere."""
+        if self.rows is None:
+            return part
+        return torch.zeros_like(self.values).index_copy_(0, self.rows, part)
+
+
+class Tracker:
+    """Brings copies of the tracks up to date at the start of a step whose largest lr is `rate`.
+
+    Attributes:
+        tracks, limits, shapes: By constraint name.
+        progress: The violation's norm at the previous check, as forecast, and as found, summed over
+            the constraints that were checked; None if none was.
+    """
+
+    def __init__(self, problem: Problem, previous: dict[str, Track], rate: float) -> None:
+        self._problem, self._rate = problem, rate
+        self.tracks: dict[str, Track] = {}
+        self.limits: dict[str, Box] = {}
+        self.shapes: dict[str, torch.Size] = {}
+        self.progress: list[float] | None = None
+        stale = []
+        for name, constraint in problem.constraints.items():
+            track = copy.copy(previous.get(name))
+            if isinstance(constraint, BatchConstraint):
+                self._observe(name, constraint, track)
+                continue
+            evaluator = problem.evaluators[name]
+            self.limits[name], self.shapes[name] = evaluator.limits, evaluator.shape
+            if track is None or self._is_due(track, evaluator):
+                track = self._check(track, evaluator)
+            if track.jacobian is None:
+                stale.append(name)
+            self.tracks[name] = track
+        if stale:
+            self._linearize(stale, previous)
+
+    def _is_cheap(self, evaluator: Evaluator) -> bool:
+        small = evaluator.work <= max(refresh.CHEAP_WORK, self._problem.flat.n)
+        # A row without a Jacobian has no model, so only its value can vouch for it.
+        return small or (evaluator.size > screening.SCREENED_FROM and evaluator.constraint._samples is None)
+
+    def _is_due(self, track: Track, evaluator: Evaluator) -> bool:
+        fixed = evaluator.constraint._refresh
+        if track.jacobian is None or track.age >= (fixed or track.interval):
+            return True
+        return fixed is None and refresh.rate_has_jumped(self._rate, track.rate)
+
+    def _check(self, track: Track | None, evaluator: Evaluator) -> Track:
+        """Evaluate, learn from the model's error, and drop a Jacobian that has had its time."""
+        values, limits = evaluator.values(), evaluator.limits
+        slack = limits.slack(values)
+        if track is None or track.age == 0:
+            track = track or Track.starting_at(values)
+            violation, keep = float(slack.clamp(max=0.0).norm()), False
+        else:
+            miss = values - track.values
+            error, predicted, violation = torch.stack(
+                [
+                    refresh.model_error(*map(track.tracked, (miss, track.swing, slack))),
+                    limits.excess(track.values).norm(),
+                    slack.clamp(max=0.0).norm(),
+                ]
+            ).tolist()
+            totals = zip(self.progress or [0.0] * 3, (track.violation, predicted, violation), strict=True)
+            self.progress = [total + part for total, part in totals]
+            track.drift += error
+            cheap = self._is_cheap(evaluator)
+            if not cheap:
+                track.interval = refresh.next_interval(track.interval, track.age, error)
+            if not cheap or evaluator.constraint._surrogate is not None:
+                track.margin = refresh.next_margin(track.margin, miss, self._rate, track.rate)
+            keep = (
+                cheap
+                and evaluator.constraint._refresh is None
+                and track.rows is None
+                and track.drift < refresh.CHEAP_DRIFT
+                and track.jacobian_age < refresh.LONGEST_JACOBIAN_AGE
+            )
+        if not keep:
+            track.jacobian = None
+            track.rows = screening.nearest(values, limits, track.multipliers, self._reach(track, values))
+        track.values, track.violation, track.age, track.rate = values, violation, 0, self._rate
+        return track
+
+    def _reach(self, track: Track, values: Tensor) -> Tensor | None:
+        """How far any row may move before the next check, judged by the last interval."""
+        if track.age == 0 or len(values) <= screening.SCREENED_FROM:
+            return None
+        return 2 * torch.maximum((values - track.values).abs().max(), track.swing.max())
+
+    def _linearize(self, names: list[str], previous: dict[str, Track]) -> None:
+        self._problem.check_size({name: len(t.tracked(t.values)) for name, t in self.tracks.items()})
+        for name in names:
+            track = self.tracks[name]
+            old = previous.get(name)
+            if old is not None and old.jacobian is not None and not old.jacobian.is_small:
+                # The one change to state before a commit, so that two large Jacobians never
+                # coexist. It is safe: a step tried again would differentiate again anyway.
+                old.jacobian = None
+            evaluator = self._problem.evaluators[name]
+            track.jacobian = evaluator.jacobian(track.values, track.rows, track.turn)
+            track.turn, track.drift, track.jacobian_age = track.turn + 1, 0.0, 0
+
+    def _observe(self, name: str, constraint: BatchConstraint, track: Track | None) -> None:
+        """Blend this step's batch into the model."""
+        problem, observations = self._problem, constraint._observations
+        problem.ranks.together(observations.check_present)
+        batch, shape = observations.collect(problem.flat, problem.ranks), observations.shape
+        assert shape is not None
+        label = f"constraint {name!r}"
+        evaluator = problem.evaluators.get(name)
+        if evaluator is not None and evaluator.shape != shape:
+            raise ValueError(
+                f"{label} was observed with shape {tuple(shape)}, but its function gives "
+                f"{tuple(evaluator.shape)}"
+            )
+        limits = evaluator.limits if evaluator else flat_limits(constraint, shape, label, problem.flat.device)
+        track = track or Track.starting_at(limits.clip(batch.values))
+        due = evaluator is not None and self._is_due(track, evaluator)
+        matrix = batch.jacobian.tiles[0].values
+        if track.jacobian is not None:
+            share = batch.differentiated.to(matrix.dtype) * refresh.K("JB", 0.1)
+            matrix = track.jacobian.tiles[0].values.lerp(matrix, share[:, None])
+        if track.noise is None or track.uncertainty is None:
+            track.noise = torch.zeros_like(batch.values)
+            track.uncertainty, track.batches = track.noise + torch.inf, 0
+        track.batches += 1
+        track.values, track.noise, track.uncertainty = refresh.blend(
+            track.values, batch.values, batch.seen, track.noise, track.uncertainty, track.swing, track.batches
+        )
+        if due and evaluator is not None:
+            track = self._check(track, evaluator)
+            track.uncertainty = torch.zeros_like(batch.values)
+        track.jacobian, track.rows = Jacobian.of(matrix), None
+        self.tracks[name], self.limits[name], self.shapes[name] = track, limits, shape
+
+    def row_limits(self) -> Box:
+        """The limits on J d, over the rows of all Jacobians."""
+        boxes = []
+        for name, track in self.tracks.items():
+            limits = self.limits[name]
+            limits = limits if track.margin is None else limits.narrowed(track.margin)
+            boxes.append(limits.around(track.values).take(track.rows))
+        return self._problem.join_limits(boxes)
+
+    def jacobian(self) -> Jacobian:
+        return self._problem.stack([t.jacobian for t in self.tracks.values() if t.jacobian is not None])
+
+    def gathered(self, field: str) -> Tensor:
+        """One field of the tracks, over the rows of all Jacobians."""
+        return self._problem.join([t.tracked(getattr(t, field)) for t in self.tracks.values()])
+
+    def advance(self, change: Tensor, swing: Tensor, multipliers: Tensor, mean_multipliers: Tensor) -> None:
+        """Carry the tracks over a step. The arguments run over the rows of all Jacobians."""
+        start = 0
+        for track in self.tracks.values():
+            assert track.jacobian is not None
+            own = slice(start, start + track.jacobian.m)
+            parts = (v if len(self.tracks) == 1 else v[own] for v in (change, swing, multipliers, mean_multipliers))
+            moved, swung, track.multipliers, track.mean_multipliers = map(track.scattered, parts)
+            track.values = track.values + moved
+            track.swing = track.swing.lerp(swung.abs(), 1.0 if track.turn == 1 and track.age == 0 else 0.2)
+            track.age, track.jacobian_age, start = track.age + 1, track.jacobian_age + 1, own.stop

@@ -1,0 +1,243 @@
+"""Jacobians of a user's function: torch.func first, checked once, with autograd to fall back on.
+
+torch.func is fast but sees only the parameters that it is handed, and refuses much ordinary code.
+So the first call builds a plain autograd graph, which says which parameters matter and gives a
+reference product. The first method of the chain that reproduces this product is remembered.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, jacrev, vmap
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+
+from torch_sqp.problem import graph
+from torch_sqp.problem.assembly import Assembly
+from torch_sqp.problem.parameters import FlatParameters
+
+# Entries of J, and of batched activations, that one chunk of rows may hold.
+_CHUNK_ENTRIES = 2**22
+_CHUNK_ACTIVATIONS = 2**24
+
+Piece = tuple[slice, Sequence[int], Sequence[Tensor]]
+Select = Callable[[Tensor], Tensor]
+
+
+class _Captured(Exception):
+    """The function reached a parameter by a route that torch.func was not watching."""
+
+
+class _Holder(nn.Module):
+    """Lets one `functional_call` swap the parameters of several modules around any function."""
+
+    def __init__(self, modules: Sequence[nn.Module]) -> None:
+        super().__init__()
+        self.held = nn.ModuleList(modules)
+
+    def forward(self, fn: Callable[..., Tensor], args: Sequence[Any]) -> Tensor:
+        return fn(*args)
+
+
+def point_positions(leaves: Sequence[Any], count: int) -> list[int]:
+    """Where among `leaves` the data tensors with one row for each of `count` points are."""
+    return [
+        index
+        for index, leaf in enumerate(leaves)
+        if isinstance(leaf, Tensor) and not isinstance(leaf, nn.Parameter) and leaf.shape[:1] == (count,)
+    ]
+
+
+class Differentiator:
+    """Differentiates `fn` with respect to the flat parameters. `modules` are those it calls."""
+
+    def __init__(
+        self, fn: Callable[..., Tensor], modules: Sequence[nn.Module], flat: FlatParameters
+    ) -> None:
+        self._fn, self._flat = fn, flat
+        self._holder = _Holder(modules)
+        self._names = {id(p): name for name, p in self._holder.named_parameters()}
+        self.methods: list[str] = []
+        self.touched: list[int] = []
+        self.looks_linear = False
+        self.rows_at_once = 1
+
+    def plan(self, args: Sequence[Any], work: int, pointwise: bool) -> bool:
+        """Find the parameters that matter and the method to use; False if there are none.
+
+        `work` is the number of tensor entries that one call computes.
+        """
+        flat = self._flat
+        with torch.enable_grad():
+            output = self._fn(*args).reshape(-1)
+        leaves, hidden = graph.leaves(output), graph.hides_leaves(output)
+        self.touched = list(range(len(flat.tensors))) if hidden else self._positions(leaves)
+        if not self.touched:
+            return False
+        self.rows_at_once = max(_CHUNK_ACTIVATIONS // max(work, 1), 1)
+        self.methods = ["backward"]
+        if hidden:
+            return True
+        self.methods = [*["vmap"] * pointwise, "jacrev", *graph.METHODS]
+        # Irregular weights, so that errors in different rows cannot cancel.
+        seed = torch.arange(1, len(output) + 1, device=output.device).sin().add(2).to(output.dtype)
+        inputs = [flat.tensors[position] for position in self.touched]
+        reference = graph.pull_back(output, inputs, seed[None], "loop")
+        while self.methods[0] not in graph.METHODS and not self._agrees(args, seed, reference):
+            del self.methods[0]
+        self.looks_linear = _has_constant_gradient(output, inputs, seed)
+        return True
+
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether each point has been seen to depend on its own data alone."""
+        return self.methods[0] == "vmap"
+
+    def _positions(self, leaves: Sequence[Tensor]) -> list[int]:
+        positions = self._flat.positions
+        return sorted(positions[id(leaf)] for leaf in leaves if id(leaf) in positions)
+
+    def _agrees(self, args: Sequence[Any], seed: Tensor, reference: Sequence[Tensor]) -> bool:
+        try:
+            if self.methods[0] == "vmap":
+                found = [torch.zeros_like(block) for block in reference]
+                for rows, _, blocks in self._by_vmap(args, len(seed)):
+                    for total, block in zip(found, blocks, strict=True):
+                        total += torch.tensordot(seed[rows].to(block.dtype), block.detach(), dims=1)
+            else:
+                pieces = self._by_jacrev(args, 1, lambda values: (values.flatten() @ seed)[None])
+                found = list(next(pieces)[2])
+        except Exception:  # Whatever stops one method, the next may get past.
+            return False
+        error = sum((a - b).double().square().sum() for a, b in zip(found, reference, strict=True))
+        size = sum(block.double().square().sum() for block in reference)
+        return bool(error <= max(torch.finfo(block.dtype).eps for block in reference) * 10 * size)
+
+    def add_rows(
+        self,
+        assembly: Assembly,
+        args: Sequence[Any],
+        count: int,
+        select: Select | None = None,
+        first: int = 0,
+    ) -> None:
+        """Add the `count` rows of select(fn(*args)), flattened, to `assembly` from row `first`."""
+        done = 0
+        while True:
+            method = self.methods[0]
+            try:
+                if method == "vmap" and select is None:
+                    pieces = self._by_vmap(args, count)
+                elif method in ("vmap", "jacrev"):
+                    pieces = self._by_jacrev(args, count, select)
+                else:
+                    pieces = self._by_autograd(args, count, select, method)
+                for rows, positions, blocks in pieces:
+                    if rows.stop > done:  # An earlier method may have got part of the way.
+                        blocks = [block[done - rows.start :] for block in blocks] if done > rows.start else blocks
+                        assembly.add(slice(first + done, first + rows.stop), positions, blocks)
+                        done = rows.stop
+                    del blocks
+                return
+            except _Captured:
+                self.methods = list(graph.METHODS)
+            except (RuntimeError, NotImplementedError):
+                if len(self.methods) == 1:
+                    self.methods = []  # The fault is the function's own: plan afresh next time.
+                    raise
+                del self.methods[0]
+
+    def _chunks(self, count: int, group: int = 1) -> Iterator[slice]:
+        """Slices of `count` items of `group` rows each, small enough to keep memory near one J."""
+        width = sum(self._flat.sizes[position] for position in self.touched)
+        size = max(_CHUNK_ENTRIES // max(width * group, 1), count // 16, 1)
+        return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+    def _call(self, values: Sequence[Tensor], leaves: Sequence[Any], spec: Any) -> Tensor:
+        """fn, with `values` standing in for the touched parameters."""
+        swaps = {id(self._flat.tensors[p]): v for p, v in zip(self.touched, values, strict=True)}
+        args = tree_unflatten([swaps.get(id(leaf), leaf) for leaf in leaves], spec)
+        named = {self._names[key]: value for key, value in swaps.items() if key in self._names}
+        return functional_call(self._holder, named, (self._fn, args)) if named else self._fn(*args)
+
+    def _detached(self) -> list[Tensor]:
+        return [self._flat.tensors[position].detach() for position in self.touched]
+
+    def _check_captured(self, output: Tensor) -> None:
+        """The stand-ins are detached, so any path to a real parameter was not differentiated."""
+        if output.requires_grad and self._positions(graph.leaves(output)):
+            raise _Captured
+
+    def _by_jacrev(self, args: Sequence[Any], count: int, select: Select | None) -> Iterator[Piece]:
+        leaves, spec = tree_flatten(tuple(args))
+
+        def rows_of(values: Sequence[Tensor], rows: slice) -> tuple[Tensor, Tensor]:
+            output = self._call(values, leaves, spec)
+            output = (output if select is None else select(output)).reshape(-1)[rows]
+            return output, output
+
+        for rows in self._chunks(count):
+            chunk = min(self.rows_at_once, rows.stop - rows.start)
+            with torch.enable_grad():
+                blocks, output = jacrev(rows_of, has_aux=True, chunk_size=chunk)(self._detached(), rows)
+            self._check_captured(output)
+            yield rows, self.touched, blocks
+            del blocks
+
+    def _by_vmap(self, args: Sequence[Any], count: int) -> Iterator[Piece]:
+        leaves, spec = tree_flatten(tuple(args))
+        points = self.points(args)
+        mapped = point_positions(leaves, points)
+        each = count // points
+
+        def one_point(values: Sequence[Tensor], *point: Tensor) -> tuple[Tensor, Tensor]:
+            local = list(leaves)
+            for position, entry in zip(mapped, point, strict=True):
+                local[position] = entry[None]
+            output = self._call(values, local, spec).reshape(each)
+            return output, output
+
+        per_point = jacrev(one_point, has_aux=True, chunk_size=1 if each == 1 else None)
+        batched = vmap(per_point, in_dims=(None, *[0] * len(mapped)))
+        for part in self._chunks(points, each):
+            with torch.enable_grad():
+                blocks, output = batched(self._detached(), *(leaves[i][part].detach() for i in mapped))
+            self._check_captured(output)
+            rows = slice(part.start * each, part.stop * each)
+            yield rows, self.touched, [block.flatten(0, 1) for block in blocks]
+            del blocks
+
+    def _by_autograd(
+        self, args: Sequence[Any], count: int, select: Select | None, method: str
+    ) -> Iterator[Piece]:
+        with torch.enable_grad():
+            output = self._fn(*args)
+            output = (output if select is None else select(output)).reshape(-1)
+        positions = self.touched if method == "backward" else self._positions(graph.leaves(output))
+        inputs = [self._flat.tensors[position] for position in positions]
+        for chunk in self._chunks(count) if inputs else ():
+            for start in range(chunk.start, chunk.stop, self.rows_at_once):
+                rows = slice(start, min(start + self.rows_at_once, chunk.stop))
+                seeds = graph.unit_seeds(output, rows)
+                yield rows, positions, graph.pull_back(output, inputs, seeds, method)
+
+    @staticmethod
+    def points(args: Sequence[Any]) -> int:
+        """The number of points: the length of the first data tensor."""
+        for leaf in tree_leaves(tuple(args)):
+            if isinstance(leaf, Tensor) and not isinstance(leaf, nn.Parameter) and leaf.dim():
+                return len(leaf)
+        return 0
+
+
+def _has_constant_gradient(output: Tensor, inputs: Sequence[Tensor], seed: Tensor) -> bool:
+    """True for a linear function, but also for a piecewise linear one such as max."""
+    if any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in graph.nodes(output)):
+        return False  # A custom backward may depend on the point without saying so.
+    try:
+        with torch.enable_grad():
+            parts = torch.autograd.grad(output, inputs, seed, create_graph=True, allow_unused=True)
+    except RuntimeError:
+        return False
+    return not any(part is not None and part.requires_grad for part in parts)

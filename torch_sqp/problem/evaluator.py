@@ -1,0 +1,283 @@
+"""One constraint, bound to the flat parameters: checked values and Jacobians at the current point."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
+
+from torch_sqp.errors import NonFiniteError
+from torch_sqp.problem.assembly import Assembly
+from torch_sqp.problem.autodiff import Differentiator, point_positions
+from torch_sqp.problem.constraint import Constraint
+from torch_sqp.problem.isolation import ConstraintGuard, RandomState, full_precision, unwrap
+from torch_sqp.problem.limits import spread
+from torch_sqp.problem.parameters import FlatParameters
+from torch_sqp.problem.ranks import Ranks
+from torch_sqp.qp.jacobian import Jacobian
+from torch_sqp.qp.projection import Box
+
+# Two evaluations count as the same within this many units of round-off.
+_ROUND_OFF = 100
+
+
+class _WorkCounter(TorchFunctionMode):
+    """Counts the tensor entries that a call computes: a measure of cost that needs no clock."""
+
+    total = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor):
+            self.total += result.numel()
+        return result
+
+
+class Evaluator:
+    """Calls the constraint once or twice when made, to learn its shape, cost and parameters.
+
+    Attributes:
+        shape, size: The shape of the user's values, and their number m.
+        limits: Float64 (m,).
+        work: Tensor entries computed by one evaluation.
+        width: Entries of the parameters that the constraint depends on.
+    """
+
+    def __init__(self, constraint: Constraint, label: str, flat: FlatParameters, ranks: Ranks):
+        self.constraint, self.label, self._flat, self._ranks = constraint, label, flat, ranks
+        self._args = self._placed(constraint._args)
+        modules = [arg for arg in tree_leaves(constraint._args) if isinstance(arg, nn.Module)]
+        per_sample = constraint._pointwise or constraint._samples is not None
+        self._guard = ConstraintGuard(modules, per_sample)
+        self._needs_grad = True
+        self._line: tuple[Jacobian, Tensor] | None = None
+        self._differentiator: Differentiator | None = None
+        self.work, self.width = 0, flat.n
+        self.shape = self._survey()
+        self.size = self.shape.numel()
+        self.limits = flat_limits(constraint, self.shape, label, flat.device)
+
+    def _placed(self, args: Sequence[Any]) -> tuple[Any, ...]:
+        """Modules without their wrappers, and data on the parameters' device."""
+
+        def place(arg: Any) -> Any:
+            if isinstance(arg, nn.Module):
+                return unwrap(arg)
+            if isinstance(arg, Tensor) and arg.device != self._flat.device:
+                return arg.detach().to(self._flat.device).requires_grad_(arg.requires_grad)
+            return arg
+
+        return tree_map(place, tuple(args))
+
+    @contextlib.contextmanager
+    def _isolated(self) -> Iterator[None]:
+        with self._guard.active(), full_precision(self._flat.device):
+            yield
+
+    def _call(self, args: Sequence[Any]) -> Tensor:
+        with torch.set_grad_enabled(self._needs_grad):
+            output = self.constraint._fn(*args)
+        if self.constraint._jacobian is not None and isinstance(output, np.ndarray | float):
+            output = torch.as_tensor(np.array(output), device=self._flat.device)
+        if not isinstance(output, Tensor) or output.is_complex():
+            found = output.dtype if isinstance(output, Tensor) else type(output).__name__
+            raise TypeError(
+                f"{self.label} must return one real tensor, not {found}. Join several values "
+                "with torch.stack or torch.cat, and do not call .item()."
+            )
+        return output.detach()
+
+    def _survey(self) -> torch.Size:
+        output = self._ranks.together(lambda: self._examine(self._args))
+        if self._ranks.size > 1:
+            if not all(_same(output.cpu(), other) for other in self._ranks.gather(output.cpu())):
+                raise ValueError(
+                    f"{self.label} has different values on different ranks. Give every rank the "
+                    "same arguments, or pass each rank's shard as data=, whose mean is global."
+                )
+        return output.shape
+
+    def _examine(self, args: Sequence[Any]) -> Tensor:
+        """The values for `args`, once the function has proved deterministic and differentiable."""
+        random_state, counter = RandomState(self._flat.device), _WorkCounter()
+        try:
+            with self._isolated():
+                output = self._call(args)
+            with self._isolated():
+                self._needs_grad = False
+                try:
+                    again = self._call(args)
+                except RuntimeError:  # It takes derivatives of its own.
+                    self._needs_grad = True
+                    again = self._call(args)
+                if not _same(output, again):
+                    raise ValueError(
+                        f"{self.label} gave two different results at the same point. Dropout "
+                        "modules are switched off for it, but not F.dropout(training=True) or "
+                        "random sampling. Make it deterministic, or use a BatchConstraint."
+                    )
+                if self.constraint._jacobian is None and output.numel():
+                    with counter:
+                        self._call(args)
+                    self.work = counter.total
+                    self._plan(args, output)
+        finally:
+            random_state.restore()
+        return output
+
+    def _plan(self, args: Sequence[Any], output: Tensor) -> None:
+        constraint = self.constraint
+        if constraint._pointwise and output.shape[:1] != (Differentiator.points(args),):
+            raise ValueError(
+                f"{self.label} is pointwise, so the first data tensor among its arguments and its "
+                f"values need one row a point, but they have {Differentiator.points(args)} rows "
+                f"and shape {tuple(output.shape)}"
+            )
+        if constraint._surrogate is not None:
+            with torch.enable_grad():
+                shape = getattr(constraint._surrogate(*args), "shape", None)
+            if shape != output.shape:
+                raise ValueError(
+                    f"{self.label} has shape {tuple(output.shape)}, but its surrogate has {shape}"
+                )
+        modules = list(self._guard.modules.values())
+        inner = {id(child) for module in modules for child in module.children()}
+        roots = [module for module in modules if id(module) not in inner]
+        differentiator = Differentiator(constraint._surrogate or constraint._fn, roots, self._flat)
+        if not differentiator.plan(args, self.work, constraint._pointwise):
+            raise ValueError(
+                f"{self.label} is cut off from the optimizer's trainable parameters. "
+                "torch.tensor([a, b]), .item(), .detach(), .numpy() and comparisons all do that: "
+                "use torch.stack, or give surrogate= or jacobian=."
+            )
+        differentiator.looks_linear &= constraint._surrogate is None
+        self._differentiator = differentiator
+        self.width = sum(self._flat.sizes[position] for position in differentiator.touched)
+
+    def raw_values(self) -> Tensor:
+        """The values in float64 (m,), finite or not."""
+
+        def local() -> Tensor:
+            with self._isolated():
+                return self._shaped(self._call(self._args))
+
+        values = self._ranks.together(local)
+        return self._ranks.mean(values.to(self._flat.device, torch.float64, copy=True).reshape(-1))
+
+    def _shaped(self, output: Tensor) -> Tensor:
+        if output.shape != self.shape:
+            raise ValueError(
+                f"{self.label} changed shape from {tuple(self.shape)} to {tuple(output.shape)}"
+            )
+        return output
+
+    def values(self) -> Tensor:
+        """The values in float64 (m,)."""
+        values = self.raw_values()
+        if not values.isfinite().all():
+            entry = int(values.isfinite().int().argmin())
+            raise NonFiniteError(f"{self.label} is {float(values[entry])} at entry {entry}")
+        return values
+
+    def jacobian(self, values: Tensor, rows: Tensor | None = None, turn: int | None = None) -> Jacobian:
+        """The Jacobian of all rows, or of the ascending indices `rows`, given the current `values`.
+
+        With a `turn`, a constraint over many samples may use that turn's share of them.
+        """
+        if rows is None and self._line is not None and self._on_line(values):
+            return self._line[0]
+        self._line = None
+        jacobian = self._differentiate(rows, turn)
+        if not jacobian.checksum().isfinite():
+            raise NonFiniteError(
+                f"the Jacobian of {self.label} holds NaN or infinity. sqrt, norm, log and pow "
+                "have no finite derivative at zero: constrain the square, or add a small number."
+            )
+        if rows is None and self._differentiator is not None and self._differentiator.looks_linear:
+            self._line = jacobian, values - jacobian.times(self._flat.read())
+        return jacobian
+
+    def _on_line(self, values: Tensor) -> bool:
+        """Whether a constraint that looked linear still is: a kink or new data shows in its values."""
+        assert self._line is not None
+        jacobian, intercept = self._line
+        product = jacobian.times(self._flat.read())
+        # Terms can cancel in the product, so the scale of its round-off is at least 1.
+        slack = _ROUND_OFF * torch.finfo(self._flat.dtype).eps * (1 + product.abs() + intercept.abs())
+        return bool(((values - intercept - product).abs() <= slack).all())
+
+    def _differentiate(self, rows: Tensor | None, turn: int | None) -> Jacobian:
+        count = self.size if rows is None else len(rows)
+        assembly = Assembly(count, self._flat, whole=self._ranks.size > 1)
+
+        def local() -> None:
+            with self._isolated():
+                if self.constraint._jacobian is not None:
+                    self._add_given(assembly, self.constraint._jacobian, rows)
+                else:
+                    self._add_computed(assembly, rows)
+
+        if count:
+            self._ranks.together(local)
+        jacobian = assembly.finish()
+        for tile in jacobian.tiles:
+            self._ranks.mean(tile.values)
+        return jacobian
+
+    def _planned(self, args: Sequence[Any]) -> Differentiator:
+        if self._differentiator is None or not self._differentiator.methods:
+            self._plan(args, self._call(args))
+        assert self._differentiator is not None
+        return self._differentiator
+
+    def _add_computed(self, assembly: Assembly, rows: Tensor | None) -> None:
+        differentiator, args = self._planned(self._args), self._args
+        if rows is None:
+            differentiator.add_rows(assembly, args, self.size)
+        elif differentiator.is_pointwise and self.size == self.shape[0]:
+            leaves, spec = tree_flatten(args)
+            for position in point_positions(leaves, self.size):
+                points = leaves[position]
+                leaves[position] = points.detach()[rows].requires_grad_(points.requires_grad)
+            differentiator.add_rows(assembly, tree_unflatten(leaves, spec), len(rows))
+        else:
+            differentiator.add_rows(assembly, args, len(rows), lambda out: out.reshape(-1)[rows])
+
+    def _add_given(self, assembly: Assembly, given: Callable[..., Any], rows: Tensor | None) -> None:
+        flat = self._flat
+        tensors = [
+            tensor
+            for arg in tree_leaves(self._args)
+            for tensor in (arg.parameters() if isinstance(arg, nn.Module) else [arg])
+        ]
+        found = (flat.positions[id(tensor)] for tensor in tensors if id(tensor) in flat.positions)
+        positions = list(dict.fromkeys(found)) or list(range(len(flat.tensors)))
+        sizes = [flat.sizes[position] for position in positions]
+        with torch.enable_grad():
+            matrix = torch.as_tensor(given(*self._args), dtype=flat.dtype, device=flat.device)
+        if matrix.shape not in ((self.size, sum(sizes)), (*self.shape, sum(sizes))):
+            raise ValueError(
+                f"the jacobian of {self.label} must have shape ({self.size}, {sum(sizes)}), one "
+                f"row a value and one column a parameter entry, not {tuple(matrix.shape)}"
+            )
+        matrix = matrix.reshape(self.size, -1)
+        blocks = (matrix if rows is None else matrix[rows]).split_with_sizes(sizes, dim=1)
+        assembly.add(slice(0, assembly.m), positions, blocks)
+
+
+def flat_limits(constraint: Constraint, shape: torch.Size, label: str, device: torch.device) -> Box:
+    """The limits as float64 (m,) on `device`."""
+    return Box(*(limit.reshape(-1).to(device) for limit in spread(constraint._limits, shape, label)))
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    if first.shape != second.shape or not first.numel():
+        return first.shape == second.shape
+    dtype = first.dtype if first.is_floating_point() else torch.float64
+    first, second = first.double().nan_to_num(0, 0, 0), second.double().nan_to_num(0, 0, 0)
+    slack = min(_ROUND_OFF * torch.finfo(dtype).eps, 1e-2) * (1 + first.abs().max())
+    return bool((first - second).abs().max() <= slack)

@@ -1,0 +1,135 @@
+"""Running user code without leaving a trace on the model, its gradients or the random state."""
+
+import contextlib
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _NormBase
+from torch.nn.parallel import DistributedDataParallel
+
+
+def unwrap(module: nn.Module) -> nn.Module:
+    """The module inside torch.compile and DistributedDataParallel wrappers."""
+    if isinstance(module, DistributedDataParallel):
+        return unwrap(module.module)
+    inner = module._modules.get("_orig_mod")
+    return module if inner is None else unwrap(inner)
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    if torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+class RandomState:
+    """A snapshot of torch's generators for the CPU and for `device`."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._cpu = torch.get_rng_state()
+        self._backend = None if device.type == "cpu" else getattr(torch, device.type)
+        self._other = self._backend.get_rng_state(device) if self._backend else None
+
+    def restore(self) -> None:
+        torch.set_rng_state(self._cpu)
+        if self._backend:
+            self._backend.set_rng_state(self._other, self._device)
+
+
+class ModuleGuard:
+    """Shields the modules that some user code calls, whether or not they were handed to us.
+
+    The modules are found by watching the first call. Inside `active()` their buffers are copies,
+    so running statistics stay put.
+    """
+
+    def __init__(self, known: Iterable[nn.Module] = ()) -> None:
+        self.modules = {id(inner): inner for module in known for inner in module.modules()}
+        self._watched = False
+
+    def _shield(self, module: nn.Module, undo: list[tuple[dict[str, Any], str, Any]]) -> None:
+        if module.training:
+            for key, buffer in module._buffers.items():
+                if buffer is not None:
+                    _swap(module._buffers, key, buffer.clone(), undo)
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        undo: list[tuple[dict[str, Any], str, Any]] = []
+        try:
+            for module in self.modules.values():
+                self._shield(module, undo)
+            if self._watched:
+                yield
+            else:
+                with self._watching(undo):
+                    yield
+                self._watched = True
+        finally:
+            for owner, key, value in reversed(undo):
+                owner[key] = value
+
+    @contextlib.contextmanager
+    def _watching(self, undo: list[tuple[dict[str, Any], str, Any]]) -> Iterator[None]:
+        def notice(module: nn.Module, _: Any) -> None:
+            if not torch.compiler.is_compiling() and id(module) not in self.modules:
+                for inner in module.modules():
+                    if id(inner) not in self.modules:
+                        self.modules[id(inner)] = inner
+                        self._shield(inner, undo)
+
+        with nn.modules.module.register_module_forward_pre_hook(notice), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*global hooks on modules")
+            yield
+
+
+class ConstraintGuard(ModuleGuard):
+    """Also makes the modules deterministic, local to this rank, and free of built-in autocast.
+
+    They run in evaluation mode. The exception is normalisation, which keeps the mode it has,
+    unless the constraint is `per_sample`: batch statistics would tie the samples together.
+    """
+
+    def __init__(self, known: Iterable[nn.Module], per_sample: bool) -> None:
+        super().__init__(known)
+        self._per_sample = per_sample
+
+    def _shield(self, module: nn.Module, undo: list[tuple[dict[str, Any], str, Any]]) -> None:
+        fields = vars(module)
+        if "_original_forward" in fields and "forward" in fields:  # Accelerate's autocast wrapper.
+            _swap(fields, "forward", fields["_original_forward"], undo)
+        if "require_forward_param_sync" in fields:  # DistributedDataParallel.
+            _swap(fields, "require_forward_param_sync", False, undo)
+            _swap(fields, "require_backward_grad_sync", False, undo)
+        if not module.training:
+            return
+        if isinstance(module, nn.RNNBase):  # cuDNN cannot differentiate one in evaluation mode.
+            _swap(fields, "dropout", 0.0, undo)
+        elif isinstance(module, _NormBase) and not self._per_sample:
+            super()._shield(module, undo)
+        else:
+            _swap(fields, "training", False, undo)
+
+
+def _swap(
+    owner: dict[str, Any], key: str, value: Any, undo: list[tuple[dict[str, Any], str, Any]]
+) -> None:
+    undo.append((owner, key, owner[key]))
+    owner[key] = value
+
+
+@contextlib.contextmanager
+def gradients_set_aside(tensors: Iterable[Tensor]) -> Iterator[None]:
+    """Inside, every `.grad` starts as None; afterwards the very same tensors are back."""
+    saved = [(tensor, tensor.grad) for tensor in tensors]
+    try:
+        for tensor, _ in saved:
+            tensor.grad = None
+        yield
+    finally:
+        for tensor, gradient in saved:
+            tensor.grad = gradient

@@ -1,0 +1,131 @@
+"""The trainable parameters of all groups, seen as one vector with one pair of bounds."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sqp.problem.limits import as_box, spread
+from torch_sqp.qp.projection import Box
+
+Groups = Sequence[dict[str, Any]]
+
+
+def check_group(group: dict[str, Any], number: int) -> None:
+    """Refuse what no optimizer here can train, and store the bounds in a form that can be saved."""
+    owner = f"parameter group {number}"
+    box = as_box(group["lower"], group["upper"], owner)
+    for key, limit in zip(("lower", "upper"), box, strict=True):
+        if group[key] is not None:
+            group[key] = float(limit) if limit.dim() == 0 else limit
+    for position, parameter in enumerate(group["params"]):
+        name = f"parameter {position} of group {number}"
+        if parameter.is_complex():
+            raise TypeError(
+                f"{name} is complex. Keep a real parameter with a last dimension of 2 and apply "
+                "torch.view_as_complex in forward."
+            )
+        sharded = any(hasattr(parameter, mark) for mark in ("_is_flat_param", "_fsdp_flattened"))
+        if sharded or hasattr(parameter, "device_mesh"):
+            raise TypeError(
+                f"{name} is sharded (FSDP or DTensor), but every rank needs whole parameters to "
+                "solve the same QP. Use DistributedDataParallel."
+            )
+        spread(box, parameter.shape, name)
+
+
+def fingerprint(groups: Groups) -> list[Any]:
+    """Equal for two calls exactly when a flat view made at the first still fits at the second."""
+    marks: list[Any] = []
+    for group in groups:
+        for limit in (group["lower"], group["upper"]):
+            marks.append((id(limit), getattr(limit, "_version", None)))
+        marks += [(id(p), p.requires_grad, p.dtype, p.device, p.shape) for p in group["params"]]
+    return marks
+
+
+class FlatParameters:
+    """Reads and writes the trainable parameters as a vector (n,), in float32 at the least."""
+
+    def __init__(self, groups: Groups) -> None:
+        self.fingerprint = fingerprint(groups)
+        # Held so that no new object can take the id of a limit in the fingerprint.
+        self._limits = [(group["lower"], group["upper"]) for group in groups]
+        everything = [(p, number) for number, group in enumerate(groups) for p in group["params"]]
+        self.everything: list[Tensor] = [p for p, _ in everything]
+        self.trainable = [p.requires_grad for p in self.everything]
+        self.tensors: list[Tensor] = [p for p, _ in everything if p.requires_grad]
+        self.group_numbers = [number for p, number in everything if p.requires_grad]
+        if not self.tensors:
+            raise ValueError("params holds no tensor with requires_grad=True: nothing to optimize")
+        devices = {str(p.device) for p in self.tensors}
+        if len(devices) > 1:
+            raise ValueError(f"params must all be on one device, but are on {sorted(devices)}")
+        self.device = self.tensors[0].device
+        self.dtype = functools.reduce(
+            torch.promote_types, (p.dtype for p in self.tensors), torch.float32
+        )
+        self.sizes = [p.numel() for p in self.tensors]
+        self.offsets = [0, *itertools.accumulate(self.sizes)]
+        self.n = self.offsets[-1]
+        self.positions = {id(p): position for position, p in enumerate(self.tensors)}
+        self.bounds = self._flat_bounds()
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(self.n, dtype=self.dtype, device=self.device)
+
+    def read(self) -> Tensor:
+        """A copy of the parameters."""
+        return torch.cat([p.detach().reshape(-1) for p in self.tensors]).to(self.dtype)
+
+    def write(self, point: Tensor) -> None:
+        with torch.no_grad():
+            torch._foreach_copy_(self.tensors, self.split(point))
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """Views of `vector` shaped like the parameters."""
+        parts = vector.split_with_sizes(self.sizes)
+        return [part.view_as(p) for part, p in zip(parts, self.tensors, strict=True)]
+
+    def gradient(self) -> Tensor:
+        """A dense copy of the gradients, with zeros where there is none."""
+        parts = [
+            p.new_zeros(p.numel()) if p.grad is None else p.grad.to_dense().reshape(-1)
+            for p in self.tensors
+        ]
+        return torch.cat(parts).detach().to(self.dtype)
+
+    def clip(self, point: Tensor) -> Tensor:
+        """The nearest point inside the bounds, in the parameters' working type."""
+        point = point.to(self.dtype)
+        return point if self.bounds is None else self.bounds.clip(point)
+
+    def room(self, point: Tensor) -> Box | None:
+        """The bounds on a step from `point`, in its type."""
+        return None if self.bounds is None else self.bounds.to(point.dtype).around(point)
+
+    def _flat_bounds(self) -> Box | None:
+        boxes = [as_box(*pair, f"parameter group {i}") for i, pair in enumerate(self._limits)]
+        if not any(limit.isfinite().any() for i in set(self.group_numbers) for limit in boxes[i]):
+            return None
+        bounds = Box(self.zeros(), self.zeros())
+        views = zip(self.tensors, self.group_numbers, *map(self.split, bounds), strict=True)
+        for parameter, number, lower, upper in views:
+            box = _round_inward(boxes[number], parameter.dtype)
+            box = spread(box, parameter.shape, f"a parameter of group {number}")
+            lower.copy_(box.lower)
+            upper.copy_(box.upper)
+        return bounds
+
+
+def _round_inward(box: Box, dtype: torch.dtype) -> Box:
+    """Bounds that `dtype` holds exactly and that lie inside `box`, where there is room."""
+    lower, upper = box.to(dtype)
+    infinity = lower.new_full((), torch.inf)
+    inner_lower = torch.where(lower.double() < box.lower, lower.nextafter(infinity), lower)
+    inner_upper = torch.where(upper.double() > box.upper, upper.nextafter(-infinity), upper)
+    fits = inner_lower <= inner_upper
+    return Box(torch.where(fits, inner_lower, lower), torch.where(fits, inner_upper, lower))

@@ -1,0 +1,116 @@
+"""All constraints of an optimizer together: their names, stacked values and stacked Jacobian."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sqp.problem.assembly import check_size
+from torch_sqp.problem.constraint import BatchConstraint, Constraint
+from torch_sqp.problem.evaluator import Evaluator
+from torch_sqp.problem.parameters import FlatParameters
+from torch_sqp.problem.ranks import Ranks
+from torch_sqp.problem.streaming import StreamingEvaluator
+from torch_sqp.qp.jacobian import Jacobian
+from torch_sqp.qp.projection import Box
+
+
+def named(constraints: Constraint | Iterable[Constraint]) -> dict[str, Constraint]:
+    """The constraints by name; a repeated name becomes name_2, name_3 and so on."""
+    items = list(constraints) if isinstance(constraints, Iterable) else [constraints]
+    result: dict[str, Constraint] = {}
+    for item in items:
+        if not isinstance(item, Constraint):
+            raise TypeError(
+                f"constraints must hold Constraint objects, not {type(item).__name__}. Write "
+                "Constraint(fn, ..., equals=0) or give it lower= and upper=."
+            )
+    taken = {item.name for item in items}
+    for item in items:
+        name, number = item.name, 1
+        while name in result or (number > 1 and name in taken):
+            number += 1
+            name = f"{item.name}_{number}"
+        result[name] = item
+    return result
+
+
+def largest(excess: Tensor) -> Tensor:
+    """The largest magnitude in `excess`, which may be empty."""
+    return excess.abs().max() if len(excess) else excess.new_zeros(())
+
+
+class Problem:
+    """Constraints bound to one flat view of the parameters. They are first called when needed."""
+
+    def __init__(self, constraints: dict[str, Constraint], flat: FlatParameters, group: Any):
+        self.constraints, self.flat = constraints, flat
+        self.ranks = Ranks(group, flat.device)
+
+    @cached_property
+    def evaluators(self) -> dict[str, Evaluator]:
+        """One for each constraint that can be evaluated at will."""
+        return {
+            name: (Evaluator if constraint._samples is None else StreamingEvaluator)(
+                constraint, f"constraint {name!r}", self.flat, self.ranks
+            )
+            for name, constraint in self.constraints.items()
+            if not isinstance(constraint, BatchConstraint) or constraint._exact
+        }
+
+    @cached_property
+    def limits(self) -> Box:
+        """The limits (m,) of all evaluated constraints."""
+        return self.join_limits([evaluator.limits for evaluator in self.evaluators.values()])
+
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
+        """Float64 vectors end to end."""
+        if not parts:
+            return torch.zeros(0, dtype=torch.float64, device=self.flat.device)
+        return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+
+    def join_limits(self, boxes: Sequence[Box]) -> Box:
+        return Box(self.join([box.lower for box in boxes]), self.join([box.upper for box in boxes]))
+
+    def split(self, vector: Tensor) -> dict[str, Tensor]:
+        """A vector (m,) as its parts by name, shaped like the constraints."""
+        parts = vector.split_with_sizes([each.size for each in self.evaluators.values()])
+        pairs = zip(self.evaluators.items(), parts, strict=True)
+        return {name: part.view(evaluator.shape) for (name, evaluator), part in pairs}
+
+    def values(self) -> Tensor:
+        """All values (m,) at the current parameters."""
+        return self.join([evaluator.values() for evaluator in self.evaluators.values()])
+
+    def values_at(self, point: Tensor) -> Tensor:
+        """Move the parameters to `point` and return all values (m,), finite or not."""
+        self.flat.write(point)
+        return self.join([evaluator.raw_values() for evaluator in self.evaluators.values()])
+
+    def check_size(self, counts: dict[str, int]) -> None:
+        """Refuse to differentiate `counts[name]` rows of each constraint if that is too much."""
+        if counts:
+            widths = {name: evaluator.width for name, evaluator in self.evaluators.items()}
+            entries = sum(count * widths.get(name, self.flat.n) for name, count in counts.items())
+            what = f"the constraints, of which {max(counts, key=counts.__getitem__)!r} is largest,"
+            check_size(what, sum(counts.values()), entries, self.flat)
+
+    def jacobian(self, values: Tensor, rows: dict[str, Tensor | None] | None = None) -> Jacobian:
+        """The Jacobian at the current parameters, whose `values` (m,) were just evaluated.
+
+        `rows` may pick indices by constraint name. A small Jacobian comes in float64.
+        """
+        picks = {name: (rows or {}).get(name) for name in self.evaluators}
+        self.check_size(
+            {name: self.evaluators[name].size if pick is None else len(pick) for name, pick in picks.items()}
+        )
+        parts = [
+            self.evaluators[name].jacobian(part.reshape(-1), picks[name])
+            for name, part in self.split(values).items()
+        ]
+        return self.stack(parts).compact()
+
+    def stack(self, parts: Sequence[Jacobian]) -> Jacobian:
+        return Jacobian.stack(parts, self.flat.n, self.flat.dtype, self.flat.device)

@@ -1,0 +1,149 @@
+"""Semismooth Newton on the dual of a projection: O(n m²) time, and no memory beyond J.
+
+Each iteration freezes the variables that sit on their bounds, solves the remaining m-sized problem
+exactly, and searches along the change of multipliers. The regularisation is centred on the current
+multipliers, so it copes with dependent rows and unbounded duals without biasing the answer.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_sqp.qp.active_set import solve_rows
+from torch_sqp.qp.projection import REGULARIZATION, Box, Effort, Projection, Solution, tolerance
+
+# Iterations that may pass without a better residual once the answer is acceptable.
+_PATIENCE = 1
+# A change of multipliers is singular if regularisation makes up this share of the dual's slope.
+_SINGULAR = 1e-3
+# Entries that the line search evaluates in one batch.
+_SEARCH_BATCH = 2**15
+
+
+def solve(qp: Projection, start: Tensor | None = None, limit: int | None = None) -> Solution:
+    """Solve `qp` from the multipliers `start`, in at most `limit` iterations."""
+    jacobian = qp.geometry.jacobian
+    if start is None:
+        multipliers = jacobian.zeros(jacobian.m)
+    else:
+        multipliers = start.masked_fill(
+            torch.where(start > 0, qp.rows.upper, qp.rows.lower).isinf(), 0.0
+        )
+    if qp.box is None and qp.geometry.damped:
+        assert qp.damping is not None
+        matrix = qp.geometry.gram + qp.damping.diag()
+        multipliers, count = _solve_scaled(matrix, qp.target_rows, qp, multipliers)
+        rows = qp.rows_at(multipliers)
+        return Solution(multipliers, rows, Effort("newton", count, qp.residual(multipliers, rows)))
+    return _iterate(qp, multipliers, 60 + 2 * jacobian.m if limit is None else limit)
+
+
+def _solve_scaled(
+    matrix: Tensor, offset: Tensor, qp: Projection, start: Tensor
+) -> tuple[Tensor, int]:
+    """`solve_rows` with every row scaled to unit length."""
+    norms = qp.geometry.row_norms
+    limits = Box(qp.rows.lower / norms, qp.rows.upper / norms)
+    scaled, count = solve_rows(matrix / norms.outer(norms), offset / norms, limits, start * norms)
+    return scaled / norms, count
+
+
+def _iterate(qp: Projection, multipliers: Tensor, limit: int) -> Solution:
+    geometry, box = qp.geometry, qp.box
+    jacobian = geometry.jacobian
+    goal, acceptable = 20 * torch.finfo(jacobian.dtype).eps, tolerance(jacobian.dtype) / 10
+    floor = REGULARIZATION * geometry.row_norms.square()
+    diagonal = (floor if qp.damping is None else floor + qp.damping).diag()
+    unclipped = qp.unclipped_step(multipliers)
+    best, stalled = None, 0
+    for count in range(limit + 1):
+        step = unclipped if box is None else box.clip(unclipped)
+        rows = jacobian.times(step)
+        residual = qp.residual(multipliers, rows)
+        stalled = 0 if best is None or residual < 0.5 * best.effort.residual else stalled + 1
+        if best is None or residual < best.effort.residual:
+            best = Solution(multipliers, rows, Effort("newton", count, residual))
+        settled = best.effort.residual < acceptable and stalled >= _PATIENCE
+        if residual <= goal or settled or count == limit or residual == float("inf"):
+            break
+        if box is None:
+            matrix = geometry.gram + diagonal
+        else:
+            free = (step == unclipped).to(step.dtype)
+            weights = free if geometry.weights is None else free.mul_(geometry.weights)
+            matrix = jacobian.gram(weights) + diagonal
+        value = qp.softened(multipliers, rows)
+        proposal, _ = _solve_scaled(matrix, value + matrix @ multipliers, qp, multipliers)
+        change = proposal - multipliers
+        pull = jacobian.transposed_times(change)
+        move = pull if geometry.weights is None else pull * geometry.weights
+        length = 1.0
+        if box is not None:
+            slope, curvature = _dual_slope(qp, matrix, value, multipliers, change)
+            singular = float(floor @ change.square()) > _SINGULAR * slope
+            length = _line_search(unclipped, step, move, pull, box, slope, curvature, singular)
+        multipliers = proposal if length == 1.0 else multipliers + length * change
+        # Formed anew, not updated, so that the residual is that of the step a caller would form.
+        unclipped = qp.unclipped_step(multipliers)
+    assert best is not None
+    return best._replace(effort=best.effort._replace(iterations=count))
+
+
+def _dual_slope(
+    qp: Projection, matrix: Tensor, value: Tensor, multipliers: Tensor, change: Tensor
+) -> tuple[float, float]:
+    """The dual's slope along `change`, as a sum of non-negative terms, and damping's curvature."""
+    pushed = matrix @ change
+    old_limit = torch.where(multipliers > 0, qp.rows.upper, qp.rows.lower)
+    left = multipliers * (old_limit - qp.rows.clip(value - pushed))
+    slope = change @ pushed + left.masked_fill_(multipliers == 0, 0.0).sum()
+    curvature = 0.0 if qp.damping is None else float(qp.damping @ change.square())
+    return float(slope), curvature
+
+
+def _line_search(
+    unclipped: Tensor,
+    step: Tensor,
+    move: Tensor,
+    pull: Tensor,
+    box: Box,
+    slope: float,
+    curvature: float,
+    singular: bool,
+) -> float:
+    """The t in (0, 1] at which the dual stops rising, as the step becomes clip(unclipped - t move).
+
+    The dual's slope is piecewise linear in t, with a kink where a variable meets a bound. A
+    `singular` change is astronomically long, and the dual may level out along it without ever
+    falling. The search then stops where it levels out, so that the multipliers stay small.
+    """
+    if singular:
+        slope *= 1 - 1e-6
+    far = unclipped - move
+    far_step = box.clip(far)
+    far_slope = slope - curvature + float(pull @ (far_step - step))
+    if far_slope >= (0.0 if singular else -0.1 * slope):
+        return 1.0
+    always_free = (step == unclipped) & (far_step == far)
+    curvature += float((pull * always_free) @ move)
+    (kinked,) = torch.where(~always_free & (far_step != step))
+    unclipped, step, move, pull, lower, upper = (
+        vector[kinked].double() for vector in (unclipped, step, move, pull, *box)
+    )
+    kinks = torch.cat([(unclipped - lower) / move, (unclipped - upper) / move])
+    low, low_slope, high, high_slope = 0.0, slope, 1.0, far_slope
+    kinks = kinks[(kinks > low) & (kinks < high)].sort().values
+    batch = max(_SEARCH_BATCH // max(len(kinked), 1), 1)
+    while len(kinks):
+        stride = 1 + len(kinks) // (batch + 1)
+        points = kinks[stride - 1 :: stride]
+        moved = torch.clamp(unclipped - points[:, None] * move, lower, upper) - step
+        slopes = slope - curvature * points + moved @ pull
+        for point, point_slope in zip(points.tolist(), slopes.tolist(), strict=True):
+            if point_slope <= 0:
+                high, high_slope = point, point_slope
+                break
+            low, low_slope = point, point_slope
+        kinks = kinks[(kinks > low) & (kinks < high)]
+    if low_slope <= high_slope:  # Round-off has hidden the slope: the dual is flat here.
+        return high
+    return low + (high - low) * low_slope / (low_slope - high_slope)

@@ -1,0 +1,1 @@
+"""The scalar rules of the methods: pure functions that know nothing of models."""

@@ -1,0 +1,68 @@
+"""When SQPAdam looks at a constraint again, and how far it trusts its linear model.
+
+Errors are measured in swings. A row's swing is how far one unconstrained Adam step would move it,
+so these rules depend neither on the units of a constraint nor on the clock.
+"""
+
+import os
+
+import torch
+from torch import Tensor
+
+K = lambda k, d: float(os.environ.get(k, d))
+# A constraint is cheap, and evaluated in every step, if one call computes no more tensor entries
+# than this, or than the model has parameters.
+CHEAP_WORK = 2**18
+# The error at which a costly constraint should be evaluated again.
+_COSTLY_ERROR = K("CE", 3)
+_LONGEST_INTERVAL = int(K("LI", 50))
+# The error that may gather before a cheap constraint is differentiated again.
+CHEAP_DRIFT = K("CD", 0.2)
+LONGEST_JACOBIAN_AGE = int(K("LJ", 10))
+JACOBIAN_EVERY = int(K("JE", 0))
+_MARGIN = K("MG", 1)
+_MOST_TRUST = K("MT", 1e6)
+
+
+def model_error(error: Tensor, swing: Tensor, slack: Tensor) -> Tensor:
+    """The root mean square of the rows' errors in swings. Room to a limit excuses an error."""
+    ratios = error / torch.add(swing, slack.clamp(min=0.0), alpha=0.1).add_(1e-300)
+    return ratios.norm() / max(len(error), 1) ** 0.5
+
+
+def next_interval(interval: int, age: int, error: float) -> int:
+    """Steps until the next evaluation of a costly constraint that erred by `error` in `age` steps."""
+    factor = (_COSTLY_ERROR / max(error, 1e-9)) ** 0.5
+    proposal = min(max(age * factor, interval / 2), 2 * interval)
+    return min(max(round(proposal), 1), _LONGEST_INTERVAL)
+
+
+def rate_has_jumped(rate: float, earlier: float) -> bool:
+    """Whether lr has halved or doubled. Checks then crowd towards the end of a decaying schedule."""
+    return not earlier / 2 <= rate <= 2 * earlier
+
+
+def next_margin(margin: Tensor | None, error: Tensor, rate: float, earlier: float) -> Tensor:
+    """How far inside its limits to hold each inequality, so that it also holds between checks."""
+    latest = _MARGIN * error.abs()
+    return (latest if margin is None else torch.maximum(margin * 0.5, latest))
+
+
+def next_trust(trust: float, before: float, predicted: float, found: float) -> float:
+    """The trust radius, in Adam steps, given the violation's norm at two checks and its forecast."""
+    if before - found < 0.25 * (before - predicted) or before == 0:
+        return max(trust / 2, 1.0)
+    held_back = predicted > 0.1 * before and before - found > 0.75 * (before - predicted)
+    return min(2 * trust, _MOST_TRUST) if held_back else trust
+
+
+def blend(
+    estimate: Tensor, observed: Tensor, seen: Tensor, noise: Tensor, uncertainty: Tensor, swing: Tensor, count: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A Kalman update of each row by its `count`-th batch: the estimate, noise and uncertainty."""
+    surprise = torch.where(seen, observed - estimate, 0.0)
+    noise = torch.where(seen, noise.lerp(surprise.square(), max(1 / count, 0.02)), noise)
+    uncertainty = uncertainty + (K("KQ", 0.3) * swing).square()
+    gain = torch.where(seen, (uncertainty / (uncertainty + noise)).nan_to_num(1.0), 0.0)
+    uncertainty = torch.where(uncertainty.isinf() & seen, noise, (1 - gain) * uncertainty)
+    return estimate + gain * surprise, noise, uncertainty
