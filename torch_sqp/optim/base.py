@@ -85,6 +85,11 @@ class ConstrainedOptimizer(Optimizer):
         self._steps = 0
         self._multipliers: dict[str, Tensor] = {}
 
+    @property
+    def _method(self) -> str:
+        """What a checkpoint must have been saved by."""
+        return self._kind
+
     def _check_group(self, group: dict[str, Any]) -> None:
         """Check the subclass's own hyperparameters in a parameter group."""
         raise NotImplementedError
@@ -285,7 +290,7 @@ class ConstrainedOptimizer(Optimizer):
         shapes = {name: multipliers.shape for name, multipliers in self._multipliers.items()}
         ours = {
             "format_version": checkpoint.FORMAT_VERSION,
-            "problem": checkpoint.describe(self._kind, problem, shapes),
+            "problem": checkpoint.describe(self._method, problem, shapes),
             "layout": [problem.flat.trainable, str(problem.flat.dtype)],
             "settings": dataclasses.asdict(self._settings),
             **self._export(),
@@ -300,7 +305,7 @@ class ConstrainedOptimizer(Optimizer):
 
         def check(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             keys = {"state", "param_groups", "layout", "settings", *self._export()}
-            checkpoint.check(saved, self._kind, self._problem(), keys)
+            checkpoint.check(saved, self._method, self._problem(), keys)
             accepted.update(saved)
             # torch would cast the per-parameter state to each parameter's type.
             groups = checkpoint.copied(saved["param_groups"], torch.device("cpu"))

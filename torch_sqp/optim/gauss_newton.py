@@ -1,1 +1,192 @@
-class SQPGaussNewton: ...
+"""SQPGaussNewton: SQP with H = RᵀR + λI for residuals r with Jacobian R, solved in sample space.
+
+Minimising ½‖r + Rd‖² + ½λ‖d‖² is a projection in which each residual is a row with damping λ. So
+residuals and constraints share one Gram matrix and one QP, and no n × n matrix is formed. The
+constraints get far less damping, and what is left of it is centred on the last multipliers, as in
+the method of multipliers, so it leaves no violation at a solution.
+"""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_sqp.optim import checkpoint, checks
+from torch_sqp.optim.base import ConstrainedOptimizer, Outcome
+from torch_sqp.problem.assembly import check_size
+from torch_sqp.problem.constraint import Constraint
+from torch_sqp.problem.evaluator import Evaluator
+from torch_sqp.problem.least_squares import LeastSquares, ResidualEvaluators
+from torch_sqp.problem.objective import Objective
+from torch_sqp.problem.problem import Problem
+from torch_sqp.qp.projection import Box, Effort, Geometry, Projection
+from torch_sqp.qp.solvers import project
+K = lambda k, d: float(os.environ.get(k, d))
+
+# How much more one constraint row weighs than all residuals together, once rows have equal length.
+_STIFFNESS = K("ST", 1)
+_MAX_TRIALS = 8
+_MOST_DAMPING = 1e8
+
+
+@dataclass(frozen=True)
+class _Settings:
+    momentum: float
+
+
+@dataclass(frozen=True)
+class _State(checkpoint.State):
+    """`damping` is λ over the mean squared row of R; `velocity` (n,) is the last step."""
+
+    damping: float = 1.0
+    velocity: Tensor | None = None
+
+    def displaced(self) -> "_State":
+        return replace(self, velocity=None)
+
+
+class _Trial(NamedTuple):
+    point: Tensor
+    multipliers: Tensor
+    # The fall in the merit function, over the fall that the linear model promised.
+    agreement: float
+    effort: Effort
+
+
+class SQPGaussNewton(ConstrainedOptimizer):
+    """Gauss-Newton steps with hard constraints, for physics-informed and least-squares problems.
+
+    Call `opt.step(LeastSquares(fn, model, points))`. Use float64: the accuracy that this method can
+    reach lies far below float32's round-off.
+
+    Args:
+        params: Parameters or groups. A group may set `lower` and `upper`.
+        lr: The share of each step that is taken, in (0, 1] and the same for all groups.
+        momentum: The damping pulls a step towards this multiple of the last one, not towards zero.
+        constraints, lower, upper, qp_solver, writer, log_every, skip_nonfinite: As for `SQPAdam`.
+    """
+
+    _kind = "SQPGaussNewton"
+    _settings: _Settings
+    _state: _State
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        constraints: Constraint | Iterable[Constraint] = (),
+        momentum: float = 0.9,
+        lower: Any = None,
+        upper: Any = None,
+        qp_solver: str = "auto",
+        writer: Any = None,
+        log_every: int = 10,
+        skip_nonfinite: bool = False,
+    ) -> None:
+        self._settings, self._state = _Settings(checks.number("momentum", momentum, "[0, 1)")), _State()
+        defaults = dict(lr=lr, lower=lower, upper=upper)
+        super().__init__(params, defaults, constraints, qp_solver, writer, log_every, skip_nonfinite, None)
+        if self._problem().ranks.size > 1:
+            raise ValueError(
+                "SQPGaussNewton runs in one process, since its QP couples every residual with "
+                "every other. Use SQPAdam with torch.distributed."
+            )
+
+    def _reset_attachments(self) -> None:
+        super()._reset_attachments()
+        self._residuals = ResidualEvaluators()
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        group["lr"] = checks.number("lr", group["lr"], "(0, 1]")
+
+    def _advance(self, problem: Problem, point: Tensor, objective: Objective) -> Outcome:
+        if not isinstance(objective.closure, LeastSquares):
+            raise TypeError(
+                "SQPGaussNewton needs the residuals themselves: call "
+                "opt.step(LeastSquares(fn, model, points))"
+            )
+        lr, state = self._shared_lr("[0, 1]"), self._state
+        previous = [y.reshape(-1) for y in self._multipliers.values()]
+        model = _Model(problem, self._residuals.of(objective.closure, problem), point, previous)
+        objective.loss, objective.number = model.loss.to(point.dtype), float(model.loss)
+
+        least = 100 * torch.finfo(point.dtype).eps * K("LD", 1) if point.dtype == torch.float64 else 1e-6
+        damping, effort = state.damping, Effort()
+        target = None if state.velocity is None else self._settings.momentum * state.velocity
+        for _ in range(_MAX_TRIALS):
+            trial = model.attempt(damping, least, target, lr, self._solver)
+            effort = effort.then(trial.effort)
+            if trial.agreement > 0:
+                damping *= K("DN", 1/3) if trial.agreement > 0.75 else 1 if trial.agreement > 0.25 else 2
+                break
+            damping, target = min(K("UP", 4) * damping, _MOST_DAMPING), None
+        else:
+            trial, damping = trial._replace(point=point), min(damping, max(state.damping, 1.0))
+
+        step = trial.point - point
+        details = {"damping": damping * model.scale, "direction_norm": step.norm(), "alpha": lr}
+        excess = problem.split(problem.limits.excess(model.values[model.count :]))
+        state = _State(max(damping, least), step)
+        return Outcome(trial.point, state, excess, problem.split(trial.multipliers), effort, details)
+
+
+class _Model:
+    """Residuals and constraints, stacked in that order and linearised at `point`.
+
+    The merit function is Σ weight · (distance of value + shift from its limits)², with weight 1 and
+    limit 0 for a residual.
+    """
+
+    def __init__(self, problem: Problem, residuals: Evaluator, point: Tensor, multipliers: list[Tensor]):
+        self._problem, self._residuals, self._point = problem, residuals, point
+        self.count = count = residuals.size
+        rows = count + len(problem.limits.lower)
+        check_size("the residuals and constraints", rows, rows * problem.flat.n, problem.flat)
+        r, c = residuals.values(), problem.values()
+        self.values, self.loss = torch.cat([r, c]), r.square().mean()
+        parts = [residuals.jacobian(r), *problem.jacobians(c)]
+        self._geometry = Geometry(problem.stack(parts), damped=True)
+        self._limits = problem.join_limits([residuals.limits, problem.limits])
+        squares = self._geometry.row_norms.square()
+        self.scale = float(squares[:count].mean())
+        self._weights = torch.cat([torch.ones_like(r), _STIFFNESS * count * self.scale / squares[count:]])
+        # The loss is the mean of r², so its multipliers are 2/count times those of ½‖r‖².
+        held = problem.join(multipliers) * count / 2 if multipliers else torch.zeros_like(c)
+        self._shift = torch.cat([torch.zeros_like(r), held * K("SH", 1)]) / self._weights
+
+    def _merit(self, values: Tensor) -> float:
+        return float(self._weights @ self._limits.excess(values + self._shift).square())
+
+    def _values_at(self, point: Tensor) -> Tensor:
+        constraints = self._problem.values_at(point)
+        return torch.cat([self._residuals.raw_values(), constraints])
+
+    def attempt(self, damping: float, least: float, target: Tensor | None, lr: float, solver: str) -> _Trial:
+        """A step, bent by a second solve that allows for the curvature met along the first."""
+        flat, geometry = self._problem.flat, self._geometry
+        softness = torch.maximum(damping * self.scale / self._weights, least * K("CF", 1) * geometry.row_norms.square())
+        before, values, effort = self._merit(self.values), self.values, Effort()
+        best, start = None, self._shift
+        for _ in range(int(K("GE", 2))):
+            rows = self._limits.around(values + self._shift)
+            qp = Projection(geometry, target, rows, flat.room(self._point), softness)
+            start, reached, spent = project(qp, solver, start)
+            point = flat.clip(self._point + lr * qp.step(start))
+            linear, found = self.values + lr * reached, self._values_at(point)
+            after, effort = self._merit(found), effort.then(spent)
+            if best is None:
+                promised = before - self._merit(linear)
+                multipliers = (self._weights * self._limits.excess(self.values + reached + self._shift))[self.count :] * 2 / self.count
+            if best is not None and not after < best[0]:
+                break
+            best = after, point
+            if not after < float("inf") or before - after > 0.95 * promised:
+                break
+            values = self.values + (found - linear) / lr
+        agreement = (before - best[0]) / promised if promised > 0 else -1.0
+        return _Trial(best[1], multipliers, agreement, effort)

@@ -8,6 +8,7 @@ from torch_sqp.monitor.record import KKTErrors
 from torch_sqp.optim.slacks import regularization, slack_form
 from torch_sqp.problem.problem import Problem, largest
 from torch_sqp.qp.direction import solve_direction
+from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.normal import solve_normal
 from torch_sqp.qp.projection import Box
 
@@ -37,14 +38,41 @@ def kkt_errors(problem: Problem, point: Tensor, gradient: Tensor, solver: str) -
     return KKTErrors(feasibility, max(feasibility, *(float(largest(error)) for error in errors)))
 
 
-def negligible(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """For each of `values` (m,), a violation so small that round-off in `dtype` may explain it."""
-    return torch.finfo(dtype).eps ** 0.6 * (1 + values.abs())
+def _violations(problem: Problem, values: Tensor) -> Tensor:
+    """The size (m,) of each violation that is too large for round-off to explain, else 0."""
+    sizes = problem.limits.excess(values).abs()
+    return sizes * (sizes > torch.finfo(problem.flat.dtype).eps ** 0.5 * (1 + values.abs()) / 10)
 
 
-def infeasible(problem: Problem, excess: Tensor, ignored: Tensor) -> InfeasibleError:
-    """The error that names each constraint with an `excess` (m,) above `ignored` (m,)."""
-    parts = problem.split(excess * (excess.abs() > ignored))
+def is_stuck(
+    problem: Problem,
+    values: Tensor,
+    excess: Tensor,
+    jacobian: Jacobian,
+    room: Box | None,
+    point: Tensor,
+    scales: Tensor | float = 1.0,
+    lengths: Tensor | None = None,
+) -> bool:
+    """Whether `point` is infeasible, and stationary for ½‖excess / scales‖² within `room`.
+
+    The first-order gain from moving each variable by up to its own size must be negligible beside
+    the violation, and beside what rows of these `lengths` (m,) would give if they did not cancel.
+    """
+    if not _violations(problem, values).any():
+        return False
+    weighted = excess / scales**2
+    slope, size = jacobian.transposed_times(weighted), point.abs().clamp(min=1.0)
+    move = -slope.sign() * size
+    gain = -float(slope @ (move if room is None else room.clip(move)).to(slope.dtype))
+    lengths = jacobian.gram().diagonal().sqrt() if lengths is None else lengths
+    possible = min(float(weighted @ excess), float(weighted.abs() @ lengths))
+    return gain <= torch.finfo(problem.flat.dtype).eps ** 0.4 * possible
+
+
+def infeasible(problem: Problem, values: Tensor) -> InfeasibleError:
+    """The error that names each violated constraint."""
+    parts = problem.split(_violations(problem, values))
     sizes = {name: float(largest(part)) for name, part in parts.items()}
     culprits = ", ".join(f"{name!r} by {size:.3g}" for name, size in sizes.items() if size)
     return InfeasibleError(

@@ -55,7 +55,7 @@ class Differentiator:
     def __init__(
         self, fn: Callable[..., Tensor], modules: Sequence[nn.Module], flat: FlatParameters
     ) -> None:
-        self._fn, self._flat = fn, flat
+        self.fn, self._flat = fn, flat
         self._holder = _Holder(modules)
         self._names = {id(p): name for name, p in self._holder.named_parameters()}
         self.methods: list[str] = []
@@ -70,7 +70,7 @@ class Differentiator:
         """
         flat = self._flat
         with torch.enable_grad():
-            output = self._fn(*args).reshape(-1)
+            output = self.fn(*args).reshape(-1)
         leaves, hidden = graph.leaves(output), graph.hides_leaves(output)
         self.touched = list(range(len(flat.tensors))) if hidden else self._positions(leaves)
         if not self.touched:
@@ -159,7 +159,7 @@ class Differentiator:
         swaps = {id(self._flat.tensors[p]): v for p, v in zip(self.touched, values, strict=True)}
         args = tree_unflatten([swaps.get(id(leaf), leaf) for leaf in leaves], spec)
         named = {self._names[key]: value for key, value in swaps.items() if key in self._names}
-        return functional_call(self._holder, named, (self._fn, args)) if named else self._fn(*args)
+        return functional_call(self._holder, named, (self.fn, args)) if named else self.fn(*args)
 
     def _detached(self) -> list[Tensor]:
         return [self._flat.tensors[position].detach() for position in self.touched]
@@ -212,7 +212,7 @@ class Differentiator:
         self, args: Sequence[Any], count: int, select: Select | None, method: str
     ) -> Iterator[Piece]:
         with torch.enable_grad():
-            output = self._fn(*args)
+            output = self.fn(*args)
             output = (output if select is None else select(output)).reshape(-1)
         positions = self.touched if method == "backward" else self._positions(graph.leaves(output))
         inputs = [self._flat.tensors[position] for position in positions]

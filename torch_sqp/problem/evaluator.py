@@ -61,6 +61,13 @@ class Evaluator:
         self.size = self.shape.numel()
         self.limits = flat_limits(constraint, self.shape, label, flat.device)
 
+    def rebind(self, constraint: Constraint) -> None:
+        """Go on with a constraint that differs only in its data's contents."""
+        if constraint is not self.constraint:
+            self.constraint, self._args, self._line = constraint, self._placed(constraint._args), None
+            if self._differentiator is not None:
+                self._differentiator.fn = constraint._fn
+
     def _placed(self, args: Sequence[Any]) -> tuple[Any, ...]:
         """Modules without their wrappers, and data on the parameters' device."""
 

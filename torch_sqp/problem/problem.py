@@ -97,20 +97,23 @@ class Problem:
             what = f"the constraints, of which {max(counts, key=counts.__getitem__)!r} is largest,"
             check_size(what, sum(counts.values()), entries, self.flat)
 
-    def jacobian(self, values: Tensor, rows: dict[str, Tensor | None] | None = None) -> Jacobian:
-        """The Jacobian at the current parameters, whose `values` (m,) were just evaluated.
+    def jacobians(self, values: Tensor, rows: dict[str, Tensor | None] | None = None) -> list[Jacobian]:
+        """Each constraint's Jacobian at the current parameters, whose `values` (m,) were just evaluated.
 
-        `rows` may pick indices by constraint name. A small Jacobian comes in float64.
+        `rows` may pick indices by constraint name.
         """
         picks = {name: (rows or {}).get(name) for name in self.evaluators}
         self.check_size(
             {name: self.evaluators[name].size if pick is None else len(pick) for name, pick in picks.items()}
         )
-        parts = [
+        return [
             self.evaluators[name].jacobian(part.reshape(-1), picks[name])
             for name, part in self.split(values).items()
         ]
-        return self.stack(parts).compact()
+
+    def jacobian(self, values: Tensor, rows: dict[str, Tensor | None] | None = None) -> Jacobian:
+        """`jacobians`, stacked; in float64 if that is small."""
+        return self.stack(self.jacobians(values, rows)).compact()
 
     def stack(self, parts: Sequence[Jacobian]) -> Jacobian:
         return Jacobian.stack(parts, self.flat.n, self.flat.dtype, self.flat.device)

@@ -26,21 +26,23 @@ def solve_direction(
     box: Box | None,
     solver: str = "auto",
     start: Tensor | None = None,
+    floor: float = 0.0,
 ) -> Direction:
     """Solve for one gradient (n,), or for a batch (B, n) over the same constraints.
 
     `hessian` is None (the identity), a positive diagonal (n,) or a positive definite (n, n) matrix.
-    `start` holds the multipliers of an earlier, similar problem.
+    `start` holds the multipliers of an earlier, similar problem. `floor` damps the rows, relative
+    to their squared lengths.
     """
     gradients = torch.atleast_2d(gradient).to(jacobian.dtype)
     if hessian is not None and hessian.dim() == 2:
-        steps, multipliers, efforts = _dense(gradients, hessian, jacobian, rows, box, solver, start)
+        steps, multipliers, efforts = _dense(gradients, hessian, jacobian, rows, box, solver, start, floor)
     else:
         weights = None if hessian is None else hessian.to(jacobian.dtype).reciprocal()
         geometry = Geometry(jacobian, weights)
         box = None if box is None else box.to(jacobian.dtype)
         targets = -gradients if weights is None else -gradients * weights
-        qps = [Projection(geometry, target, rows, box) for target in targets]
+        qps = [Projection(geometry, target, rows, box, _damping(geometry, floor)) for target in targets]
         solutions = project_batch(qps, solver, start)
         multipliers = [solution.multipliers for solution in solutions]
         steps = [qp.step(y) for qp, y in zip(qps, multipliers, strict=True)]
@@ -51,6 +53,10 @@ def solve_direction(
     return Direction(torch.stack(steps), torch.stack(multipliers), worst)
 
 
+def _damping(geometry: Geometry, floor: float) -> Tensor | None:
+    return floor * geometry.row_norms.square() if floor else None
+
+
 def _dense(
     gradients: Tensor,
     hessian: Tensor,
@@ -59,6 +65,7 @@ def _dense(
     box: Box | None,
     solver: str,
     start: Tensor | None,
+    floor: float,
 ) -> tuple[list[Tensor], list[Tensor], list[Effort]]:
     """With H = LLᵀ and z = Lᵀd the metric is the identity, and the bounds become further rows."""
     factor = torch.linalg.cholesky(hessian.double())
@@ -76,7 +83,7 @@ def _dense(
         factor.T, torch.cat([matrix, -gradients.double()]), upper=True, left=False
     )
     geometry = Geometry(Jacobian.of(whitened[: len(matrix)]))
-    qps = [Projection(geometry, target, rows) for target in whitened[len(matrix) :]]
+    qps = [Projection(geometry, target, rows, None, _damping(geometry, floor)) for target in whitened[len(matrix) :]]
     solutions = project_batch(qps, solver, start)
     steps = []
     for qp, solution in zip(qps, solutions, strict=True):

@@ -18,6 +18,8 @@ TINY = 1e-300
 # Added to a Gram matrix with unit diagonal so that dependent rows can be factorised: about a
 # thousand times the round-off in its entries.
 REGULARIZATION = 1e-13
+# Ten units of float64 round-off, over the tolerance below.
+_CANCELLATION = 2e-8
 
 
 def tolerance(dtype: torch.dtype) -> float:
@@ -177,5 +179,8 @@ class Projection:
         norms = self.geometry.row_norms
         value = self.softened(multipliers, rows)
         gap = value - self.rows.clip(torch.addcmul(value, norms * norms, multipliers))
-        residual = float((gap / norms).abs().max() / self.size)
+        size = self.size
+        if self.geometry.damped:  # Light damping makes large multipliers, and G y rounds with them.
+            size = torch.add(size, multipliers.abs() @ norms, alpha=_CANCELLATION)
+        residual = float((gap / norms).abs().max() / size)
         return residual if residual == residual else float("inf")

@@ -16,14 +16,14 @@ def merit_trial(slope: float, curvature: float, gain: float, sigma: float) -> fl
     return (1 - sigma) * gain / model if model > 0 and gain > 0 else math.inf
 
 
-def model_reduction(tau: float, slope: float, gain: float) -> float:
-    """Δl, the fall in the linear model of the merit function."""
-    return gain - tau * slope
+def model_reduction(tau: float, slope: float, curvature: float, gain: float) -> float:
+    """Δl. The paper proves Δl ≥ ½ τ dᵀHd, so anything less is round-off and must not lower ξ."""
+    return max(gain - tau * slope, 0.5 * tau * curvature)
 
 
-def ratio_trial(reduction: float, tau: float, curvature: float, norm_squared: float) -> float:
-    """ξ_trial. The paper proves Δl ≥ ½ τ dᵀHd, so anything less is round-off and is ignored."""
-    return max(reduction / tau, 0.5 * curvature) / norm_squared
+def ratio_trial(reduction: float, tau: float, norm_squared: float) -> float:
+    """ξ_trial."""
+    return reduction / tau / norm_squared
 
 
 def lowered(previous: float, trial: float, epsilon: float) -> float:

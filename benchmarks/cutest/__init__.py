@@ -1,0 +1,1 @@
+"""The paper's experiment: CUTEst problems with noisy gradients."""

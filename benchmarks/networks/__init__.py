@@ -1,0 +1,1 @@
+"""SQPAdam beside Cooper, humancompatible-train and a penalty, on constrained networks."""

@@ -1,0 +1,164 @@
+"""One iteration of the adaptive form of StochasticSQP.
+
+It keeps Algorithm 1's outline: a normal step, a direction, τ and ξ, and a step size. But it takes
+inequalities without slacks, weighs each row by its gradient's length, learns H, averages the
+gradient, lets τ recover, and measures L and Γ along the step that it is about to take.
+"""
+
+import math
+import os
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_sqp.optim import checkpoint
+from torch_sqp.optim.base import Outcome
+from torch_sqp.optim.iteration import Iteration, times_hessian
+from torch_sqp.optim.line_search import Merit, Trial, search
+from torch_sqp.optim.optimality import infeasible, is_stuck
+from torch_sqp.qp.composite import correct
+from torch_sqp.qp.projection import Effort, Geometry
+from torch_sqp.rules import averaging, merit, quasi_newton
+from torch_sqp.rules.step_size import smallest_step
+K = lambda k, d: float(os.environ.get(k, d))
+
+# A row's weight follows its gradient's length, down to this share of the longest it has had.
+_LEAST_SCALE = K("LS", 1e-4)
+_SCALE_DECAY = K("SD", 0.5)
+# Steps in a row at an infeasible stationary point before giving up: the objective may lead away.
+_PATIENCE = 5
+
+
+@dataclass(frozen=True)
+class State(checkpoint.State):
+    tau: float
+    xi: float
+    alpha: float = 1.0
+    # The normal step's trust radius, in units of the variables' sizes.
+    radius: float = 1.0
+    stuck: int = 0
+    # Each row's scale in the merit function, and the longest its gradient has been (m,).
+    scales: Tensor | None = None
+    peaks: Tensor | None = None
+    hessian: Tensor | None = None
+    # Squared errors: of one sample, of the carried estimate, and between two replays.
+    noise: float = 0.0
+    uncertainty: float = math.inf
+    repeat_noise: float | None = None
+    # The last step: where it ended, its vector, its minibatch's gradient there, the estimate
+    # carried there, the change in the first, and Jᵀy at its start. All (n,).
+    point: Tensor | None = None
+    last: dict[str, Tensor] | None = None
+
+    def displaced(self) -> "State":
+        return replace(self, point=None, last=None, uncertainty=math.inf)
+
+    def unbound(self) -> "State":
+        return State(self.tau, self.xi, self.alpha)
+
+
+def advance(now: Iteration, state: State) -> Outcome:
+    problem, settings, jacobian = now.problem, now.settings, now.jacobian
+    sizes = now.point.abs().clamp(min=1.0).to(jacobian.dtype)
+    if not K("VS", 1): sizes = torch.ones_like(sizes) * sizes.max()
+    state, gradient = _learn(now, state, sizes)
+    hessian = now.hessian if now.hessian is not None else state.hessian
+    if hessian is not None and hessian.dim() == 0:
+        hessian = hessian.expand(jacobian.n)
+
+    geometry = Geometry(jacobian, sizes.square())
+    norms = geometry.gram.diagonal().sqrt()
+    peaks = norms if state.peaks is None else torch.maximum(norms, state.peaks)
+    scales = norms if state.scales is None else torch.maximum(norms, _SCALE_DECAY * state.scales)
+    scales = torch.maximum(scales, _LEAST_SCALE * torch.minimum(peaks, now.excess.abs()))
+    scales = torch.where(peaks > 0, scales, 1.0).clamp(min=1e-30)
+    violation = float((now.excess / scales).norm())
+
+    rows, effort, gain, normal_norm, stuck = problem.limits.around(now.values), Effort(), 0.0, 0.0, 0
+    if violation > 0:
+        normal = correct(geometry, rows, now.room, state.radius, 1e-12, now.solver, scales)
+        gain = max(violation - float((rows.excess(normal.rows) / scales).norm()), 0.0)
+        rows, effort, normal_norm = rows.including(normal.rows), normal.effort, float(normal.step().norm())
+        if gain < 1e-3 * violation and is_stuck(problem, now.values, now.excess, jacobian, now.room, now.point, scales, peaks):
+            stuck = state.stuck + 1
+            if stuck > _PATIENCE:
+                raise infeasible(problem, now.values)
+
+    d, multipliers, more = now.direction(gradient, hessian, jacobian, rows, now.room)
+    slope, curvature, squared, price, pull = torch.stack(
+        [gradient @ d, d @ times_hessian(hessian, d), d @ d, (multipliers * scales).norm(), (gradient * sizes).norm()]
+    ).tolist()
+
+    # The penalty 1/τ must outweigh the multipliers, and is allowed to ease again.
+    tau = min(K("TR", 2) * state.tau if now.count else math.inf, 1 / max(K("PM", 1.5) * price, K("PG", 0.01) * pull, 1e-30))
+    tau = merit.lowered(tau, merit.merit_trial(slope, curvature, gain, settings.sigma), settings.epsilon_tau)
+    reduction, xi = merit.model_reduction(tau, slope, curvature, gain), state.xi
+    if squared > 0:
+        xi = merit.lowered(xi, merit.ratio_trial(reduction, tau, squared), settings.epsilon_xi)
+
+    # No variable moves by more than a few times its size, however flat H is.
+    largest = now.beta * min(1.0, K("MX", 2) / max(float((d / sizes).abs().max()), 1e-30))
+    noise = 3 * math.sqrt(state.repeat_noise or 0.0)
+    trial = search(now, Merit(tau, gradient, scales, violation, reduction, noise), geometry, d, largest)
+
+    state = replace(state, tau=tau, xi=xi, alpha=trial.alpha, scales=scales, peaks=peaks, stuck=stuck)
+    bend = tau * trial.objective_bend + trial.constraint_bend
+    if violation > 0:
+        length = float(normal.length)
+        radius = min(2 * state.radius, K("RM", 10)) if trial.alpha == largest else max(min(state.radius, length) * max(trial.alpha / largest, 0.25), 1e-12) if length > 0.1 * state.radius or K("RS", 0) else state.radius
+        state = replace(state, radius=radius)
+    return now.outcome(
+        trial.point,
+        _remember(now, state, trial, gradient, multipliers),
+        multipliers,
+        effort.then(more).then(trial.effort),
+        alpha_min=min(smallest_step(settings.eta, now.beta, xi, tau, bend), trial.alpha),
+        alpha_max=largest,
+        model_reduction=reduction,
+        normal_norm=normal_norm,
+        direction_norm=squared**0.5,
+        lipschitz_objective=trial.objective_bend,
+        lipschitz_constraints=trial.constraint_bend,
+    )
+
+
+def _learn(now: Iteration, state: State, sizes: Tensor) -> tuple[State, Tensor]:
+    """Update H and the gradient's estimate from the last step, now that its end is linearised."""
+    if now.settings.lipschitz_objective is not None:
+        return state, now.gradient
+    if state.repeat_noise is None:
+        state = replace(state, repeat_noise=now.repeat_noise() ** 2)
+    if state.hessian is None and now.hessian is None:
+        state = replace(state, hessian=quasi_newton.initial(now.gradient, sizes))
+    last, hessian = state.last, state.hessian
+    if last is None or state.point is None or not torch.equal(state.point, now.point):
+        return replace(state, uncertainty=math.inf), now.gradient
+    step, change, error = last["step"], last["change"], state.repeat_noise or 0.0
+    turn = -last["pull"] if now.start is None else now.jacobian.transposed_times(now.start) - last["pull"]
+    if hessian is not None:
+        expected = times_hessian(hessian, step) - turn
+        round_off = (10 * torch.finfo(now.point.dtype).eps * float(now.gradient.norm())) ** 2
+        if max(float(change @ change), float(expected @ expected)) > K("NT", 9) * error + round_off:
+            hessian = quasi_newton.updated(hessian, step, change + turn) if K("QN", 1) else hessian
+        elif error:  # The difference is lost in noise: believe the model.
+            change, error = expected, 0.0
+    sample_noise = float((now.gradient - last["sample"]).square().sum()) / 2
+    noise = state.noise + (sample_noise - state.noise) * max(1 / now.count, 0.1)
+    uncertainty = state.uncertainty + K("CE", 0.5) * float(change @ change) + error
+    gradient, uncertainty = averaging.blend(last["estimate"] + change, uncertainty, now.gradient, noise * K("AV", 1), now.count)
+    return replace(state, hessian=hessian, noise=noise, uncertainty=uncertainty), gradient
+
+
+def _remember(now: Iteration, state: State, trial: Trial, estimate: Tensor, multipliers: Tensor) -> State:
+    if trial.gradient is None:
+        # If no step was acceptable, what was learnt has misled: start afresh.
+        return replace(state.displaced(), hessian=None) if trial.failed else state.displaced()
+    last = {
+        "step": trial.point.to(estimate.dtype) - now.point,
+        "sample": trial.gradient,
+        "change": trial.gradient - now.gradient,
+        "estimate": estimate,
+        "pull": now.jacobian.transposed_times(multipliers),
+    }
+    return replace(state, point=trial.point, last=last)

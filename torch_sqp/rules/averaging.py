@@ -1,0 +1,21 @@
+"""A running estimate of the true gradient from noisy samples.
+
+The last estimate is carried to the new point by the change in one minibatch's gradient along the
+step, in which most of the noise cancels. A Kalman gain then blends the new sample in. With exact
+gradients the gain is 1, and the estimate is the sample.
+"""
+
+from torch import Tensor
+
+# The share of a carried change's square that is assumed to be error.
+CARRY_ERROR = 0.5
+
+
+def blend(
+    carried: Tensor, uncertainty: float, sample: Tensor, noise: float, count: int
+) -> tuple[Tensor, float]:
+    """The new estimate (n,) and its uncertainty. That and `noise` are expected squared errors."""
+    gain = uncertainty / (uncertainty + noise) if 0 < noise and uncertainty < float("inf") else 1.0
+    # The floor makes old errors fade even when `uncertainty` flatters the estimate.
+    gain = max(gain, (count + 1) ** -0.75)
+    return carried.lerp(sample, gain), gain * noise
