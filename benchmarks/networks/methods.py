@@ -108,10 +108,13 @@ def grid(workload: Workload, method: str) -> list[dict[str, float]]:
     """The settings that a method is tuned over. A margin tightens the limits that it trains for."""
     axes: dict[str, list[float]] = {"lr": [workload.lr]}
     if method == "Adam + penalty":
-        axes["penalty"] = [0.1, 1, 10, 100] if workload.equalities else [1, 3, 10, 30]
+        axes["penalty"] = [0.1, 1, 10, 100] if workload.equalities else [3, 10, 30, 100]
+    elif method != "SQPAdam" and workload.equalities:
+        axes |= {"dual_lr": [0.01, 0.1, 1, 10], "penalty": [0.1, 1, 10, 100]}
     elif method != "SQPAdam":
-        axes["dual_lr"] = [0.01, 0.1, 1] if workload.equalities else [0.01, 0.03, 0.1, 0.3]
-        axes["penalty"] = [0.1, 1, 10] if workload.equalities else [0, 1]
+        axes |= {"dual_lr": [0.003, 0.01, 0.03, 0.1, 0.3], "penalty": [0, 1]}
     if method != "SQPAdam" and not workload.equalities:
         axes["margin"] = [0, 0.003]
-    return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+    points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+    # For equalities the classical dual rate is the penalty itself, and a larger one oscillates.
+    return [p for p in points if not workload.equalities or p.get("dual_lr", 0) <= p.get("penalty", 0)]

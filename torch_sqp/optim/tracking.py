@@ -103,6 +103,8 @@ class Tracker:
             self.limits[name], self.shapes[name] = evaluator.limits, evaluator.shape
             if track is None or self._is_due(track, evaluator):
                 track = self._check(track, evaluator)
+            if refresh.JACOBIAN_EVERY and track.jacobian_age >= refresh.JACOBIAN_EVERY:
+                track.jacobian = None
             if track.jacobian is None:
                 stale.append(name)
             self.tracks[name] = track
