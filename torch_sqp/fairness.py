@@ -21,8 +21,6 @@ __all__ = ["bounded_group_loss", "demographic_parity", "equal_opportunity", "equ
 # that many samples have a gradient.
 _SHARPNESS = 2.0
 _CHUNK_SIZE = 2048
-# Samples of each group behind one of SQPAdam's Jacobians. Values always use every sample.
-_JACOBIAN_SAMPLES = 512
 
 
 def demographic_parity(
@@ -123,7 +121,7 @@ class _Cells(StratifiedSamples):
         lengths["labels"] = len(data[-1] if labels is None else labels)
         if len(set(lengths.values())) > 1:
             raise ValueError(f"{name}: every sample needs one entry of each, but there are {lengths}")
-        super().__init__(data, _CHUNK_SIZE, _JACOBIAN_SAMPLES, name)
+        super().__init__(data, _CHUNK_SIZE, name)
         self._classes, self._gaps, self._name = classes, gaps, name
         self._weights: Tensor | None = None
 

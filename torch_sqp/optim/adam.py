@@ -24,12 +24,12 @@ from torch_sqp.qp.composite import correct, correct_and_project, damping_floor
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.projection import Effort, Geometry
 from torch_sqp.rules import refresh
-K = refresh.K
-MODE = K("MODE", 1)
 
 # In the projection no weight exceeds the typical one by more than this factor. Otherwise units
 # whose gradients have died, and whose weights are therefore huge, would take the whole correction.
-_WEIGHT_CAP = K("WC", 10.0)
+_WEIGHT_CAP = 10.0
+# A violation below this many swings needs no trust region: the projection mends it in passing.
+_NEGLIGIBLE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class _State(checkpoint.State):
 
 
 class _AdamStep(NamedTuple):
-    """New moments and step counts, Adam's own step, and √v̂ + ε."""
+    """New moments (n,) and the step count of each parameter."""
 
     first: Tensor
     second: Tensor
@@ -129,43 +129,40 @@ class SQPAdam(ConstrainedOptimizer):
             for position, parameter in enumerate(flat.tensors)
         ]
         segments = list(self._moments.segments(self.param_groups, moving))
-        previous, mean = tracker.gathered("multipliers"), tracker.gathered("mean_multipliers")
-        b1 = self.param_groups[0]["betas"][0]
-        if MODE in (1, 3) and jacobian.m:
-            gradient += jacobian.transposed_times(previous)
-            mean = mean.lerp(previous, 1 - b1)
-        lagr = gradient + jacobian.transposed_times(previous) if MODE == 2 else gradient
-        first, second, target, scale = _adam(self._moments, segments, point, gradient, lagr)
-        update = _AdamStep(first, second, self._moments.next_steps(moving))
         trust = self._state.trust
         if tracker.progress is not None:
             trust = refresh.next_trust(trust, *tracker.progress)
-        excess = {name: tracker.limits[name].excess(t.values) for name, t in tracker.tracks.items()}
-        step, effort = target, Effort()
-        details = {"trust_radius": trust}
-        if jacobian.m:
-            old = scale.clone() if MODE in (0, 2) else None
-            weights, radius = _metric(scale, segments)
-            if MODE in (1,3):
-                target -= weights * jacobian.transposed_times(-(mean / (1 - b1 ** (self._steps + 1)) if MODE == 1 else previous))
-            else:
-                target *= weights * old / rate
-            geometry = Geometry(jacobian, weights, damped=True)
-            rows, room, floor = tracker.row_limits(), flat.room(point), K("FL", damping_floor(flat.dtype))
-            correction = None
-            if rows.clip(torch.zeros_like(mean)).any():
-                correction = correct(geometry, rows, room, trust * radius, floor, self._solver)
-                details["normal_norm"] = correction.length / radius
-            step, change, swing, multipliers, effort = correct_and_project(
-                geometry, target, rows, room, correction, floor, self._solver, previous
-            )
+        details: dict[str, Any] = {"trust_radius": trust}
+        # From here on no user code runs, and this mode makes each small operation cheaper.
+        with torch.inference_mode():
+            excess = {n: tracker.limits[n].excess(t.values) for n, t in tracker.tracks.items()}
+            previous, mean = tracker.gathered("multipliers"), tracker.gathered("mean_multipliers")
+            if jacobian.m:
+                gradient += jacobian.transposed_times(previous)
+            first, second, step, scale = _adam(self._moments, segments, point, gradient)
+            del gradient
+            effort, change, swing, multipliers = Effort(), previous, previous, previous
+            if jacobian.m:
+                # The first moment holds Jᵀy for the mean of past multipliers. Take that out again,
+                # so that the QP prices the whole gradient.
+                beta = self.param_groups[0]["betas"][0]
+                mean = mean.lerp(previous, 1 - beta)
+                geometry = Geometry(jacobian, scale, damped=True)
+                radius = _to_weights(scale, segments)
+                step += geometry.move(mean / (1 - beta ** (self._steps + 1)))
+                rows, room, floor = tracker.row_limits(), flat.room(point), damping_floor(flat.dtype)
+                correction = None
+                if (rows.nearest_zero().abs() > _NEGLIGIBLE * tracker.gathered("swing")).any():
+                    correction = correct(geometry, rows, room, trust * radius, floor, self._solver)
+                step, change, swing, multipliers, effort = correct_and_project(
+                    geometry, step, rows, room, correction, floor, self._solver, previous
+                )
             tracker.advance(change, swing, multipliers, mean)
-        else:
-            tracker.advance(previous, previous, previous, previous)
-        multipliers = {n: t.multipliers.view(tracker.shapes[n]) for n, t in tracker.tracks.items()}
-        details["direction_norm"] = step.norm()
-        state = (_State(tracker.tracks, trust), update)
-        return Outcome(flat.clip(step.add_(point)), state, excess, multipliers, effort, details)
+            details["direction_norm"] = torch.linalg.vector_norm(step)
+            by_name = {n: t.multipliers.view(tracker.shapes[n]) for n, t in tracker.tracks.items()}
+            point = flat.clip(step.add_(point))
+        state = _State(tracker.tracks, trust), _AdamStep(first, second, self._moments.next_steps(moving))
+        return Outcome(point, state, excess, by_name, effort, details)
 
     def _commit(self, problem: Problem, outcome: Outcome, record: StepRecord) -> None:
         state, update = outcome.state
@@ -174,31 +171,33 @@ class SQPAdam(ConstrainedOptimizer):
         super()._commit(problem, outcome._replace(state=state), record)
 
 
-def _adam(moments: Moments, segments: list[Segment], point: Tensor, gradient: Tensor, lagr) -> tuple[Tensor, ...]:
-    """The new moments, Adam's step, and its scale √v̂ + ε. Each is a new vector (n,)."""
-    parts = []
+def _adam(moments: Moments, segments: list[Segment], point: Tensor, gradient: Tensor) -> tuple[Tensor, ...]:
+    """The new moments, Adam's step, and its scale √v̂ + ε: (n,) each. `gradient` is used up."""
+    first, second, scale = (torch.empty_like(gradient) for _ in range(3))
+    whole = (moments.first, moments.second, point, gradient, first, second, scale)
     for span, group, step in segments:
-        first, second, part = moments.first[span], moments.second[span], gradient[span]
+        old_m, old_v, x, g, m, v, root = whole if len(segments) == 1 else (t[span] for t in whole)
         if not step:
-            parts.append((first, second, torch.zeros_like(part), torch.zeros_like(part)))
+            torch._foreach_copy_([m, v], [old_m, old_v])
+            torch._foreach_zero_([g, root])
             continue
         (beta1, beta2), lr = group["betas"], float(group["lr"])
-        first = first.lerp(part, 1 - beta1)
-        second = (second * beta2).addcmul_(lagr[span], lagr[span], value=1 - beta2)
-        scale = second.sqrt().div_((1 - beta2**step) ** 0.5).add_(group["eps"])
-        target = (first / scale).mul_(-lr / (1 - beta1**step))
+        torch.lerp(old_m, g, 1 - beta1, out=m)
+        torch.lerp(old_v, g.square_(), 1 - beta2, out=v)
+        torch.sqrt(v, out=root).mul_((1 - beta2**step) ** -0.5).add_(group["eps"])
+        torch.div(m, root, out=g).mul_(-lr / (1 - beta1**step))
         if group["weight_decay"]:
-            target.add_(point[span], alpha=-lr * group["weight_decay"])
-        parts.append((first, second, target, scale))
-    return parts[0] if len(parts) == 1 else tuple(torch.cat(column) for column in zip(*parts, strict=True))
+            g.add_(x, alpha=-lr * group["weight_decay"])
+    return first, second, gradient, scale
 
 
-def _metric(scale: Tensor, segments: list[Segment]) -> tuple[Tensor, Tensor]:
-    """H⁻¹ (n,), made in place of `scale`, and the H-norm of a step that moves each entry by lr."""
-    scale.clamp_(min=scale.mean() / _WEIGHT_CAP + 1e-20)
-    radius = 1e-100
+def _to_weights(scale: Tensor, segments: list[Segment]) -> float:
+    """Turn `scale` (n,) into H⁻¹. Returns the H-norm of a step that moves each entry by its lr."""
+    mean = float(scale.mean()) + 1e-19
+    scale.clamp_(min=mean / _WEIGHT_CAP).reciprocal_()
+    total = 1e-100
     for span, group, step in segments:
         lr = float(group["lr"]) if step else 0.0
-        radius = scale[span].sum().double() * lr + radius
-        scale[span].reciprocal_().mul_(lr)
-    return scale, radius**0.5
+        (scale if len(segments) == 1 else scale[span]).mul_(lr)
+        total += lr * mean * (span.stop - span.start)
+    return total**0.5

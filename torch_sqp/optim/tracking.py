@@ -103,7 +103,7 @@ class Tracker:
             self.limits[name], self.shapes[name] = evaluator.limits, evaluator.shape
             if track is None or self._is_due(track, evaluator):
                 track = self._check(track, evaluator)
-            if refresh.JACOBIAN_EVERY and track.jacobian_age >= refresh.JACOBIAN_EVERY:
+            if evaluator.is_sampled and track.jacobian_age >= refresh.LONGEST_JACOBIAN_AGE:
                 track.jacobian = None
             if track.jacobian is None:
                 stale.append(name)
@@ -143,9 +143,9 @@ class Tracker:
             track.drift += error
             cheap = self._is_cheap(evaluator)
             if not cheap:
-                track.interval = refresh.next_interval(track.interval, track.age, error)
+                track.interval = refresh.next_interval(track.interval, track.age, error, evaluator.is_sampled)
             if not cheap or evaluator.constraint._surrogate is not None:
-                track.margin = refresh.next_margin(track.margin, miss, self._rate, track.rate)
+                track.margin = refresh.next_margin(track.margin, miss)
             keep = (
                 cheap
                 and evaluator.constraint._refresh is None
@@ -196,7 +196,7 @@ class Tracker:
         due = evaluator is not None and self._is_due(track, evaluator)
         matrix = batch.jacobian.tiles[0].values
         if track.jacobian is not None:
-            share = batch.differentiated.to(matrix.dtype) * refresh.K("JB", 0.1)
+            share = batch.differentiated.to(matrix.dtype) * refresh.BATCH_SHARE
             matrix = track.jacobian.tiles[0].values.lerp(matrix, share[:, None])
         if track.noise is None or track.uncertainty is None:
             track.noise = torch.zeros_like(batch.values)

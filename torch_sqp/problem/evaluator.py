@@ -61,6 +61,11 @@ class Evaluator:
         self.size = self.shape.numel()
         self.limits = flat_limits(constraint, self.shape, label, flat.device)
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether a Jacobian with a `turn` is a cheap estimate, which needs no fresh values."""
+        return False
+
     def rebind(self, constraint: Constraint) -> None:
         """Go on with a constraint that differs only in its data's contents."""
         if constraint is not self.constraint:

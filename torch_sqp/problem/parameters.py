@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
 from torch_sqp.problem.limits import as_box, spread
 from torch_sqp.qp.projection import Box
@@ -79,7 +80,17 @@ class FlatParameters:
 
     def read(self) -> Tensor:
         """A copy of the parameters."""
-        return torch.cat([p.detach().reshape(-1) for p in self.tensors]).to(self.dtype)
+        return self.joined(self.tensors)
+
+    def joined(self, parts: Sequence[Tensor | None]) -> Tensor:
+        """A new vector from one tensor for each parameter: dense, sparse, or None for zeros."""
+        with torch.no_grad():
+            dense = [
+                torch.zeros_like(p) if part is None else part.to_dense() if part.is_sparse else part
+                for p, part in zip(self.tensors, parts, strict=True)
+            ]
+            # A single part comes back as a view.
+            return _flatten_dense_tensors(dense).to(self.dtype, copy=len(dense) == 1)
 
     def write(self, point: Tensor) -> None:
         with torch.no_grad():
@@ -87,16 +98,11 @@ class FlatParameters:
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """Views of `vector` shaped like the parameters."""
-        parts = vector.split_with_sizes(self.sizes)
-        return [part.view_as(p) for part, p in zip(parts, self.tensors, strict=True)]
+        return list(_unflatten_dense_tensors(vector, self.tensors))
 
     def gradient(self) -> Tensor:
         """A dense copy of the gradients, with zeros where there is none."""
-        parts = [
-            p.new_zeros(p.numel()) if p.grad is None else p.grad.to_dense().reshape(-1)
-            for p in self.tensors
-        ]
-        return torch.cat(parts).detach().to(self.dtype)
+        return self.joined([p.grad for p in self.tensors])
 
     def clip(self, point: Tensor) -> Tensor:
         """The nearest point inside the bounds, in the parameters' working type."""

@@ -1,5 +1,6 @@
 """Data too large for one pass: its chunks, and the means over it that a constraint limits."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,12 +15,17 @@ Chunk = tuple[Any, ...]
 # golden ratio, as a signed number).
 _MIXERS = (-7046029254386353131, 6364136223846793005)
 _KEY_BITS = 30
+# Samples of each stratum behind one of SQPAdam's Jacobians. Values always use every sample.
+_WINDOW = 512
 
 
 class Samples:
     """Tensors or a loader, seen as one stratum."""
 
     strata = 1
+    # Whether `combine` is known to be linear, and whether a `turn` picks a subsample.
+    is_linear = False
+    is_sampled = False
 
     def __init__(
         self, data: Any, chunk_size: int, combine: Callable[[Tensor], Tensor] | None, label: str
@@ -69,17 +75,18 @@ class Samples:
 class StratifiedSamples(Samples):
     """Tensors sorted into strata, so that one backward pass differentiates all their means.
 
-    A Jacobian may use a window of about `window` samples a stratum, which moves on each turn.
+    A Jacobian may use a window of each stratum's samples, which moves on with each turn.
     Samples are ordered by a hash of their content, so the window holds the same samples however
     they are shuffled or sharded.
     """
 
-    def __init__(self, data: Sequence[Tensor], chunk_size: int, window: int, label: str):
+    is_linear = True
+
+    def __init__(self, data: Sequence[Tensor], chunk_size: int, label: str) -> None:
         super().__init__(data, chunk_size, None, label)
-        self._window = window
-        self._keys: list[Tensor] = []
+        self._keys: list[list[int]] = []
         self._starts: list[int] = []
-        self._windows: list[int] = []
+        self._counts: list[int] = []
 
     def count(self, stratum: Tensor, strata: int, ranks: Ranks, device: torch.device) -> Tensor:
         """The size of each stratum over all ranks. `stratum` (N,) is negative to leave a sample out."""
@@ -89,28 +96,26 @@ class StratifiedSamples(Samples):
         signature = (int(self._hashes.sum()), *counts.tolist())
         if len(set(ranks.gather(signature))) > 1:  # Sharded, not replicated.
             counts = ranks.sum(counts.to(device)).cpu()
-        self._windows = (counts // self._window).tolist()
+        self._counts = counts.tolist()
+        self.is_sampled = max(self._counts) >= 2 * _WINDOW
         return counts
 
     def arrange(self, stratum: Tensor) -> None:
         """Sort the samples, after `count`."""
         order = ((stratum << _KEY_BITS) + self._hashes).argsort(stable=True)[int((stratum < 0).sum()) :]
         counts = stratum[order].bincount(minlength=self.strata)
-        self.tensors = [t[order.to(t.device)] for t in self.tensors]
-        self._keys = list(self._hashes[order].split(counts.tolist()))
+        self.tensors = [t.index_select(0, order.to(t.device)) for t in self.tensors]
+        self._keys = [keys.tolist() for keys in self._hashes[order].split(counts.tolist())]
         self._starts = (counts.cumsum(0) - counts).tolist()
 
     def chunks(self, turn: int | None = None) -> Iterator[tuple[int, Chunk]]:
-        for stratum, keys in enumerate(self._keys):
-            first, last = 0, len(keys)
-            windows = self._windows[stratum]
+        for stratum, (keys, start) in enumerate(zip(self._keys, self._starts, strict=True)):
+            stop, windows = start + len(keys), self._counts[stratum] // _WINDOW
             if turn is not None and windows > 1:
-                edges = [((turn % windows + side) << _KEY_BITS) // windows for side in (0, 1)]
-                first, last = torch.searchsorted(keys, keys.new_tensor(edges)).tolist()
-            start = self._starts[stratum]
-            for low in range(start + first, start + last, self.chunk_size):
-                high = min(low + self.chunk_size, start + last)
-                yield stratum, tuple(t[low:high] for t in self.tensors)
+                edges = (((turn % windows + side) << _KEY_BITS) // windows for side in (0, 1))
+                start, stop = [start + bisect_left(keys, edge) for edge in edges]
+            for low in range(start, stop, self.chunk_size):
+                yield stratum, tuple(t[low : min(low + self.chunk_size, stop)] for t in self.tensors)
 
 
 def _hash(rows: Tensor) -> Tensor:

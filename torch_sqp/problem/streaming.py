@@ -14,11 +14,17 @@ from torch import Tensor
 
 from torch_sqp.problem.assembly import Assembly
 from torch_sqp.problem.evaluator import Evaluator
-from torch_sqp.problem.samples import Samples
+from torch_sqp.problem.samples import Chunk, Samples
 from torch_sqp.qp.jacobian import Jacobian, Tile
 
 
 class StreamingEvaluator(Evaluator):
+    _outer: Tensor | None = None
+
+    @property
+    def is_sampled(self) -> bool:
+        return self._samples.is_sampled
+
     @property
     def _samples(self) -> Samples:
         assert self.constraint._samples is not None
@@ -27,7 +33,11 @@ class StreamingEvaluator(Evaluator):
     def _chunks(self, turn: int | None = None) -> Iterator[tuple[int, tuple[Any, ...], int]]:
         """The stratum, the arguments of fn, and the number of samples, for each chunk."""
         for stratum, chunk in self._samples.chunks(turn):
-            yield stratum, (*self._args, *self._placed(chunk)), self._length(chunk)
+            yield stratum, (*self._args, *self._placed_chunk(chunk)), self._length(chunk)
+
+    def _placed_chunk(self, chunk: Chunk) -> Chunk:
+        at_home = all(getattr(part, "device", None) == self._flat.device for part in chunk)
+        return chunk if at_home else self._placed(chunk)
 
     def _length(self, chunk: tuple[Any, ...]) -> int:
         first = chunk[0]
@@ -46,6 +56,8 @@ class StreamingEvaluator(Evaluator):
         length = self._ranks.together(first_chunk)
         assert self._differentiator is not None
         self._differentiator.looks_linear = False
+        if self._samples.strata > 1:  # One row a call: torch.func's overhead would double the time.
+            self._differentiator.methods = self._differentiator.methods[-2:]
         means, samples = self._means()
         # The largest estimate, so that every rank comes to the same schedule.
         self.work = max(self._ranks.gather(round(self.work / length * samples)))
@@ -83,13 +95,18 @@ class StreamingEvaluator(Evaluator):
     def raw_values(self) -> Tensor:
         return self._shaped(self._combined(self._means()[0])).detach().double().reshape(-1)
 
+    def _outer_derivative(self) -> Tensor:
+        """The derivative (m, strata · entries) of `combine` at the means of the last evaluation."""
+        if self._outer is None or not self._samples.is_linear:
+            with torch.enable_grad():
+                self._outer = torch.autograd.functional.jacobian(
+                    lambda means: self._combined(means).reshape(-1), self._last_means
+                ).reshape(self.size, -1)
+        return self._outer
+
     def _differentiate(self, rows: Tensor | None, turn: int | None) -> Jacobian:
-        """The chain rule through `combine`, taken at the means of the last evaluation."""
-        with torch.enable_grad():
-            outer = torch.autograd.functional.jacobian(
-                lambda means: self._combined(means).reshape(-1), self._last_means, strict=False
-            ).flatten(1)
-        outer = outer if rows is None else outer[rows]
+        """The chain rule through `combine`."""
+        outer = self._outer_derivative() if rows is None else self._outer_derivative()[rows]
         strata, entries = self._samples.strata, self._entry_shape.numel()
         # With one stratum, combining first needs a backward pass for each row, not each entry.
         inside = strata == 1 and len(outer) <= entries

@@ -29,12 +29,10 @@ def solve_rows(matrix: Tensor, offset: Tensor, limits: Box, start: Tensor) -> tu
         excess = limits.excess(torch.addmv(offset, matrix, trial, alpha=-1))
         excess.masked_fill_(active, 0.0)
         wrong = (trial * side < 0).masked_fill_(equal, False)
-        any_wrong, worst, size = torch.stack(
-            [wrong.any(), excess.abs().max(), trial.abs().sum()]
-        ).tolist()
+        any_wrong, worst, size = torch.stack([wrong, excess, trial]).abs_().amax(1).tolist()
         if not any_wrong:
             point = trial
-            if not worst > _ROUND_OFF * size:
+            if not worst > _ROUND_OFF * size * len(offset) ** 0.5:
                 break
             if count > _BLOCK_ROUNDS:
                 value = float(_objective(matrix, offset, limits, point[None]))
@@ -57,9 +55,8 @@ def solve_rows(matrix: Tensor, offset: Tensor, limits: Box, start: Tensor) -> tu
 def _solve_active(matrix: Tensor, right: Tensor, active: Tensor) -> Tensor:
     """Solve the system of the active rows; the other entries are zero."""
     if len(right) <= _MASKED_SIZE:
-        masked = matrix * (active[:, None] & active)
-        masked.diagonal().add_(~active)
-        return torch.linalg.solve_ex(masked, torch.where(active, right, 0.0)).result
+        masked = torch.where(active.outer(active), matrix, (~active).diag())
+        return torch.linalg.solve_ex(masked, right.masked_fill_(~active, 0.0)).result
     (index,) = torch.where(active)
     if len(index) < len(right):
         matrix = matrix[index][:, index]

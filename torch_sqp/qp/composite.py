@@ -50,10 +50,10 @@ def correct(
     the least damping, relative to the Gram matrix's diagonal.
     """
     norms = geometry.row_norms
-    wanted = rows.clip(torch.zeros_like(norms))
+    wanted = rows.nearest_zero()
     if scales is None:
         scales = torch.maximum(norms, wanted.abs() / radius)
-    ratio = (wanted / scales).norm() / (2 * radius)
+    ratio = torch.linalg.vector_norm(wanted / scales) / (2 * radius)
     damping = torch.addcmul(floor * norms.square(), scales.square(), ratio * ratio.clamp(max=1.0))
     qp = Projection(geometry, None, rows, box, damping)
     multipliers, reached, effort = project(qp, solver, -wanted.sign() * 1e-100)

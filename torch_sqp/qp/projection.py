@@ -36,6 +36,9 @@ class Box(NamedTuple):
     def clip(self, vector: Tensor) -> Tensor:
         return torch.clamp(vector, self.lower, self.upper)
 
+    def nearest_zero(self) -> Tensor:
+        return self.lower.clamp(min=0.0).minimum(self.upper)
+
     def excess(self, vector: Tensor) -> Tensor:
         """How far each entry lies above (positive) or below (negative) its limits."""
         return vector - self.clip(vector)
@@ -160,7 +163,7 @@ class Projection:
     @cached_property
     def size(self) -> Tensor:
         """The H-norm of the target plus the longest move that a single row asks for."""
-        limits = self.rows.clip(torch.zeros_like(self.rows.lower))
+        limits = self.rows.nearest_zero()
         size = ((self.target_rows.abs() + limits.abs()) / self.geometry.row_norms).max() + TINY
         if self.target is None or (self.box is None and self.geometry.damped):
             return size

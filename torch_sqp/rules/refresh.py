@@ -4,37 +4,38 @@ Errors are measured in swings. A row's swing is how far one unconstrained Adam s
 so these rules depend neither on the units of a constraint nor on the clock.
 """
 
-import os
-
 import torch
 from torch import Tensor
 
-K = lambda k, d: float(os.environ.get(k, d))
 # A constraint is cheap, and evaluated in every step, if one call computes no more tensor entries
 # than this, or than the model has parameters.
 CHEAP_WORK = 2**18
 # The error at which a costly constraint should be evaluated again.
-_COSTLY_ERROR = K("CE", 3)
-_LONGEST_INTERVAL = int(K("LI", 50))
+_COSTLY_ERROR = 3.0
+# Twice as long for a `sampled` constraint, whose Jacobian is renewed in between.
+_LONGEST_INTERVAL = 50
 # The error that may gather before a cheap constraint is differentiated again.
-CHEAP_DRIFT = K("CD", 0.2)
-LONGEST_JACOBIAN_AGE = int(K("LJ", 10))
-JACOBIAN_EVERY = int(K("JE", 0))
-_MARGIN = K("MG", 1)
-_MOST_TRUST = K("MT", 1e6)
+CHEAP_DRIFT = 0.2
+# For a cheap or sampled Jacobian. An old one acts as a false force, which raises the final loss.
+LONGEST_JACOBIAN_AGE = 10
+# A BatchConstraint's Jacobian is a running mean, in which each batch has this share.
+BATCH_SHARE = 0.1
+# How far the model of a BatchConstraint is taken to err in one step.
+_STEP_ERROR = 0.3
+_MOST_TRUST = 1e6
 
 
 def model_error(error: Tensor, swing: Tensor, slack: Tensor) -> Tensor:
     """The root mean square of the rows' errors in swings. Room to a limit excuses an error."""
     ratios = error / torch.add(swing, slack.clamp(min=0.0), alpha=0.1).add_(1e-300)
-    return ratios.norm() / max(len(error), 1) ** 0.5
+    return torch.linalg.vector_norm(ratios) / max(len(error), 1) ** 0.5
 
 
-def next_interval(interval: int, age: int, error: float) -> int:
+def next_interval(interval: int, age: int, error: float, sampled: bool) -> int:
     """Steps until the next evaluation of a costly constraint that erred by `error` in `age` steps."""
     factor = (_COSTLY_ERROR / max(error, 1e-9)) ** 0.5
     proposal = min(max(age * factor, interval / 2), 2 * interval)
-    return min(max(round(proposal), 1), _LONGEST_INTERVAL)
+    return min(max(round(proposal), 1), _LONGEST_INTERVAL * (1 + sampled))
 
 
 def rate_has_jumped(rate: float, earlier: float) -> bool:
@@ -42,10 +43,9 @@ def rate_has_jumped(rate: float, earlier: float) -> bool:
     return not earlier / 2 <= rate <= 2 * earlier
 
 
-def next_margin(margin: Tensor | None, error: Tensor, rate: float, earlier: float) -> Tensor:
+def next_margin(margin: Tensor | None, error: Tensor) -> Tensor:
     """How far inside its limits to hold each inequality, so that it also holds between checks."""
-    latest = _MARGIN * error.abs()
-    return (latest if margin is None else torch.maximum(margin * 0.5, latest))
+    return error.abs() if margin is None else torch.maximum(margin / 2, error.abs())
 
 
 def next_trust(trust: float, before: float, predicted: float, found: float) -> float:
@@ -62,7 +62,7 @@ def blend(
     """A Kalman update of each row by its `count`-th batch: the estimate, noise and uncertainty."""
     surprise = torch.where(seen, observed - estimate, 0.0)
     noise = torch.where(seen, noise.lerp(surprise.square(), max(1 / count, 0.02)), noise)
-    uncertainty = uncertainty + (K("KQ", 0.3) * swing).square()
+    uncertainty = uncertainty + (_STEP_ERROR * swing).square()
     gain = torch.where(seen, (uncertainty / (uncertainty + noise)).nan_to_num(1.0), 0.0)
     uncertainty = torch.where(uncertainty.isinf() & seen, noise, (1 - gain) * uncertainty)
     return estimate + gain * surprise, noise, uncertainty
