@@ -12,6 +12,7 @@ from benchmarks.networks.methods import METHODS, grid
 from benchmarks.networks.workloads import WORKLOADS, Workload
 
 Settings = dict[str, float]
+_FINALISTS = 3
 
 
 def train(workload: Workload, method: str, settings: Settings, seed: int, steps: int) -> dict[str, float]:
@@ -40,21 +41,25 @@ def median(runs: list[dict[str, float]], key: str) -> float:
 
 
 def tuned(name: str, method: str, workers: int) -> Settings:
-    """The best point of the grid: the least L2 error for a PDE, else the best feasible model."""
-    workload = WORKLOADS[name]
-    points = grid(workload, method)
-    if len(points) == 1:
-        return points[0]
-    seeds = range(1 if workload.equalities else 3)
-    jobs = [(name, method, point, seed) for point in points for seed in seeds]
-    results = iter(Store("network_grid").run(run, jobs, workers))
+    """The best settings: the least L2 error for a PDE, else the best feasible model.
 
-    def badness(runs: list[dict[str, float]]) -> tuple[float, float]:
+    The grid is searched at the workload's lr, and then its best points are tried at its others.
+    """
+    workload = WORKLOADS[name]
+    seeds = range(1 if workload.equalities else 3)
+
+    def badness(point: Settings) -> tuple[float, float]:
+        runs = store.run(run, [(name, method, point, seed) for seed in seeds])
         if workload.equalities:
             return 0.0, median(runs, "error")
         if getattr(workload, "hard", False):
             return max(median(runs, "violation"), 1e-3), -median(runs, "accuracy")
         return max(median(runs, "violation"), 1e-4), median(runs, "loss")
 
-    scores = [badness([next(results) for _ in seeds]) for _ in points]
-    return points[scores.index(min(scores))]
+    def ranked(points: list[Settings]) -> list[Settings]:
+        store.run(run, [(name, method, point, seed) for point in points for seed in seeds], workers)
+        return sorted(points, key=badness)
+
+    store = Store("network_grid")
+    best = ranked(grid(workload, method))[:_FINALISTS]
+    return ranked(best + [point | {"lr": lr} for point in best for lr in workload.other_lrs])[0]

@@ -6,8 +6,8 @@ gradient, lets τ recover, and measures L and Γ along the step that it is about
 """
 
 import math
-import os
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,17 +17,23 @@ from torch_sqp.optim.base import Outcome
 from torch_sqp.optim.iteration import Iteration, times_hessian
 from torch_sqp.optim.line_search import Merit, Trial, search
 from torch_sqp.optim.optimality import infeasible, is_stuck
-from torch_sqp.qp.composite import correct
-from torch_sqp.qp.projection import Effort, Geometry
+from torch_sqp.qp.composite import correct, damping_floor
+from torch_sqp.qp.projection import Box, Effort, Geometry
 from torch_sqp.rules import averaging, merit, quasi_newton
 from torch_sqp.rules.step_size import smallest_step
-K = lambda k, d: float(os.environ.get(k, d))
 
 # A row's weight follows its gradient's length, down to this share of the longest it has had.
-_LEAST_SCALE = K("LS", 1e-4)
-_SCALE_DECAY = K("SD", 0.5)
+_LEAST_SCALE = 1e-4
+_SCALE_DECAY = 0.5
 # Steps in a row at an infeasible stationary point before giving up: the objective may lead away.
 _PATIENCE = 5
+# A difference of two gradients counts once it is this many times the noise between two replays.
+_SIGNIFICANT = 3
+# The penalty 1/τ stays this far above the multipliers, and above this share of the gradient.
+_PENALTY_MARGIN, _LEAST_PENALTY = 1.5, 0.01
+# In units of the variables' sizes: the longest move of one variable, however flat H is, and the
+# largest trust radius.
+_LONGEST_MOVE, _LARGEST_RADIUS = 2.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -61,66 +67,95 @@ class State(checkpoint.State):
 def advance(now: Iteration, state: State) -> Outcome:
     problem, settings, jacobian = now.problem, now.settings, now.jacobian
     sizes = now.point.abs().clamp(min=1.0).to(jacobian.dtype)
-    if not K("VS", 1): sizes = torch.ones_like(sizes) * sizes.max()
     state, gradient = _learn(now, state, sizes)
     hessian = now.hessian if now.hessian is not None else state.hessian
     if hessian is not None and hessian.dim() == 0:
         hessian = hessian.expand(jacobian.n)
 
     geometry = Geometry(jacobian, sizes.square())
-    norms = geometry.gram.diagonal().sqrt()
-    peaks = norms if state.peaks is None else torch.maximum(norms, state.peaks)
-    scales = norms if state.scales is None else torch.maximum(norms, _SCALE_DECAY * state.scales)
-    scales = torch.maximum(scales, _LEAST_SCALE * torch.minimum(peaks, now.excess.abs()))
-    scales = torch.where(peaks > 0, scales, 1.0).clamp(min=1e-30)
+    state = _rescaled(state, geometry, now.excess)
+    scales = state.scales
+    assert scales is not None
     violation = float((now.excess / scales).norm())
-
-    rows, effort, gain, normal_norm, stuck = problem.limits.around(now.values), Effort(), 0.0, 0.0, 0
-    if violation > 0:
-        normal = correct(geometry, rows, now.room, state.radius, 1e-12, now.solver, scales)
-        gain = max(violation - float((rows.excess(normal.rows) / scales).norm()), 0.0)
-        rows, effort, normal_norm = rows.including(normal.rows), normal.effort, float(normal.step().norm())
-        if gain < 1e-3 * violation and is_stuck(problem, now.values, now.excess, jacobian, now.room, now.point, scales, peaks):
-            stuck = state.stuck + 1
-            if stuck > _PATIENCE:
-                raise infeasible(problem, now.values)
+    normal = _normal_step(now, state, geometry, violation)
+    rows, gain = normal.rows, normal.gain
 
     d, multipliers, more = now.direction(gradient, hessian, jacobian, rows, now.room)
     slope, curvature, squared, price, pull = torch.stack(
         [gradient @ d, d @ times_hessian(hessian, d), d @ d, (multipliers * scales).norm(), (gradient * sizes).norm()]
     ).tolist()
 
-    # The penalty 1/τ must outweigh the multipliers, and is allowed to ease again.
-    tau = min(K("TR", 2) * state.tau if now.count else math.inf, 1 / max(K("PM", 1.5) * price, K("PG", 0.01) * pull, 1e-30))
+    # Unlike the paper's, τ may rise again, by a factor of two a step.
+    tau = 1 / max(_PENALTY_MARGIN * price, _LEAST_PENALTY * pull, 1e-30)
+    tau = min(tau, 2 * state.tau) if now.count else tau
     tau = merit.lowered(tau, merit.merit_trial(slope, curvature, gain, settings.sigma), settings.epsilon_tau)
     reduction, xi = merit.model_reduction(tau, slope, curvature, gain), state.xi
     if squared > 0:
         xi = merit.lowered(xi, merit.ratio_trial(reduction, tau, squared), settings.epsilon_xi)
 
-    # No variable moves by more than a few times its size, however flat H is.
-    largest = now.beta * min(1.0, K("MX", 2) / max(float((d / sizes).abs().max()), 1e-30))
-    noise = 3 * math.sqrt(state.repeat_noise or 0.0)
+    largest = now.beta * min(1.0, _LONGEST_MOVE / max(float((d / sizes).abs().max()), 1e-30))
+    noise = _SIGNIFICANT * math.sqrt(state.repeat_noise or 0.0)
     trial = search(now, Merit(tau, gradient, scales, violation, reduction, noise), geometry, d, largest)
 
-    state = replace(state, tau=tau, xi=xi, alpha=trial.alpha, scales=scales, peaks=peaks, stuck=stuck)
+    radius = state.radius
+    if trial.alpha == largest:
+        radius = min(2 * radius, _LARGEST_RADIUS)
+    elif normal.length > 0.1 * radius:  # The normal step is long enough to share the blame.
+        radius = max(min(radius, normal.length) * max(trial.alpha / largest, 0.25), 1e-12)
+    state = replace(state, tau=tau, xi=xi, alpha=trial.alpha, radius=radius, stuck=normal.stuck)
     bend = tau * trial.objective_bend + trial.constraint_bend
-    if violation > 0:
-        length = float(normal.length)
-        radius = min(2 * state.radius, K("RM", 10)) if trial.alpha == largest else max(min(state.radius, length) * max(trial.alpha / largest, 0.25), 1e-12) if length > 0.1 * state.radius or K("RS", 0) else state.radius
-        state = replace(state, radius=radius)
     return now.outcome(
         trial.point,
         _remember(now, state, trial, gradient, multipliers),
         multipliers,
-        effort.then(more).then(trial.effort),
+        normal.effort.then(more).then(trial.effort),
         alpha_min=min(smallest_step(settings.eta, now.beta, xi, tau, bend), trial.alpha),
         alpha_max=largest,
         model_reduction=reduction,
-        normal_norm=normal_norm,
+        normal_norm=normal.norm,
         direction_norm=squared**0.5,
         lipschitz_objective=trial.objective_bend,
         lipschitz_constraints=trial.constraint_bend,
     )
+
+
+def _rescaled(state: State, geometry: Geometry, excess: Tensor) -> State:
+    """A row's scale is its gradient's length, but it shrinks slowly and never vanishes."""
+    norms = geometry.gram.diagonal().sqrt()
+    peaks = norms if state.peaks is None else torch.maximum(norms, state.peaks)
+    scales = norms if state.scales is None else torch.maximum(norms, _SCALE_DECAY * state.scales)
+    scales = torch.maximum(scales, _LEAST_SCALE * torch.minimum(peaks, excess.abs()))
+    return replace(state, peaks=peaks, scales=torch.where(peaks > 0, scales, 1.0).clamp(min=1e-30))
+
+
+class _Normal(NamedTuple):
+    """The limits on J d that v leaves, its gain, its scaled and plain norms, and steps stuck."""
+
+    rows: Box
+    gain: float = 0.0
+    length: float = 0.0
+    norm: float = 0.0
+    stuck: int = 0
+    effort: Effort = Effort()
+
+
+def _normal_step(now: Iteration, state: State, geometry: Geometry, violation: float) -> _Normal:
+    problem, scales = now.problem, state.scales
+    assert scales is not None
+    rows = problem.limits.around(now.values)
+    if violation <= torch.finfo(now.point.dtype).eps:  # Rounding the parameters does as much.
+        return _Normal(rows.including(torch.zeros_like(scales)))
+    floor = damping_floor(torch.float64)
+    normal = correct(geometry, rows, now.room, state.radius, floor, now.solver, scales)
+    gain = max(violation - float((rows.excess(normal.rows) / scales).norm()), 0.0)
+    stuck = gain < 1e-3 * violation and is_stuck(
+        problem, now.values, now.excess, now.jacobian, now.room, now.point, scales, state.peaks
+    )
+    if stuck and state.stuck >= _PATIENCE:
+        raise infeasible(problem, now.values)
+    lengths = float(normal.length), float(normal.step().norm())
+    count = state.stuck + 1 if stuck else 0
+    return _Normal(rows.including(normal.rows), gain, *lengths, count, normal.effort)
 
 
 def _learn(now: Iteration, state: State, sizes: Tensor) -> tuple[State, Tensor]:
@@ -139,14 +174,14 @@ def _learn(now: Iteration, state: State, sizes: Tensor) -> tuple[State, Tensor]:
     if hessian is not None:
         expected = times_hessian(hessian, step) - turn
         round_off = (10 * torch.finfo(now.point.dtype).eps * float(now.gradient.norm())) ** 2
-        if max(float(change @ change), float(expected @ expected)) > K("NT", 9) * error + round_off:
-            hessian = quasi_newton.updated(hessian, step, change + turn) if K("QN", 1) else hessian
+        if max(float(change @ change), float(expected @ expected)) > _SIGNIFICANT**2 * error + round_off:
+            hessian = quasi_newton.updated(hessian, step, change + turn)
         elif error:  # The difference is lost in noise: believe the model.
             change, error = expected, 0.0
     sample_noise = float((now.gradient - last["sample"]).square().sum()) / 2
     noise = state.noise + (sample_noise - state.noise) * max(1 / now.count, 0.1)
-    uncertainty = state.uncertainty + K("CE", 0.5) * float(change @ change) + error
-    gradient, uncertainty = averaging.blend(last["estimate"] + change, uncertainty, now.gradient, noise * K("AV", 1), now.count)
+    uncertainty = state.uncertainty + averaging.CARRY_ERROR * float(change @ change) + error
+    gradient, uncertainty = averaging.blend(last["estimate"] + change, uncertainty, now.gradient, noise, now.count)
     return replace(state, hessian=hessian, noise=noise, uncertainty=uncertainty), gradient
 
 

@@ -2,11 +2,10 @@
 
 Minimising ½‖r + Rd‖² + ½λ‖d‖² is a projection in which each residual is a row with damping λ. So
 residuals and constraints share one Gram matrix and one QP, and no n × n matrix is formed. The
-constraints get far less damping, and what is left of it is centred on the last multipliers, as in
+constraints get far less damping, and what is left of it is centred on earlier multipliers, as in
 the method of multipliers, so it leaves no violation at a solution.
 """
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -25,10 +24,12 @@ from torch_sqp.problem.objective import Objective
 from torch_sqp.problem.problem import Problem
 from torch_sqp.qp.projection import Box, Effort, Geometry, Projection
 from torch_sqp.qp.solvers import project
-K = lambda k, d: float(os.environ.get(k, d))
 
-# How much more one constraint row weighs than all residuals together, once rows have equal length.
-_STIFFNESS = K("ST", 1)
+# Solves over one Gram matrix. Each after the first allows for the curvature that the last one met.
+_SOLVES = 4
+# Multipliers are renewed once a step promises less than this share of the constraints' term in the
+# merit function. Renewed in every step, they wind up while the damping holds the step back.
+_SETTLED = 0.1
 _MAX_TRIALS = 8
 _MOST_DAMPING = 1e8
 
@@ -40,10 +41,13 @@ class _Settings:
 
 @dataclass(frozen=True)
 class _State(checkpoint.State):
-    """`damping` is λ over the mean squared row of R; `velocity` (n,) is the last step."""
+    """`damping` is λ over the mean squared row of R; `velocity` (n,) is the last step; `centre` (m,) holds
+    the multipliers that the constraints' damping is centred on.
+    """
 
     damping: float = 1.0
     velocity: Tensor | None = None
+    centre: Tensor | None = None
 
     def displaced(self) -> "_State":
         return replace(self, velocity=None)
@@ -54,6 +58,8 @@ class _Trial(NamedTuple):
     multipliers: Tensor
     # The fall in the merit function, over the fall that the linear model promised.
     agreement: float
+    # Whether the step leaves the constraints' share of the merit function nearly as it is.
+    settled: bool
     effort: Effort
 
 
@@ -80,7 +86,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
         lr: float = 1.0,
         *,
         constraints: Constraint | Iterable[Constraint] = (),
-        momentum: float = 0.9,
+        momentum: float = 0.5,
         lower: Any = None,
         upper: Any = None,
         qp_solver: str = "auto",
@@ -111,27 +117,26 @@ class SQPGaussNewton(ConstrainedOptimizer):
                 "opt.step(LeastSquares(fn, model, points))"
             )
         lr, state = self._shared_lr("[0, 1]"), self._state
-        previous = [y.reshape(-1) for y in self._multipliers.values()]
-        model = _Model(problem, self._residuals.of(objective.closure, problem), point, previous)
+        model = _Model(problem, self._residuals.of(objective.closure, problem), point, state.centre)
         objective.loss, objective.number = model.loss.to(point.dtype), float(model.loss)
 
-        least = 100 * torch.finfo(point.dtype).eps * K("LD", 1) if point.dtype == torch.float64 else 1e-6
+        least = 100 * torch.finfo(point.dtype).eps if point.dtype == torch.float64 else 1e-6
         damping, effort = state.damping, Effort()
         target = None if state.velocity is None else self._settings.momentum * state.velocity
         for _ in range(_MAX_TRIALS):
             trial = model.attempt(damping, least, target, lr, self._solver)
             effort = effort.then(trial.effort)
             if trial.agreement > 0:
-                damping *= K("DN", 1/3) if trial.agreement > 0.75 else 1 if trial.agreement > 0.25 else 2
+                damping *= 1 / 3 if trial.agreement > 0.75 else 1 if trial.agreement > 0.25 else 2
                 break
-            damping, target = min(K("UP", 4) * damping, _MOST_DAMPING), None
+            damping, target = min(4 * damping, _MOST_DAMPING), None
         else:
             trial, damping = trial._replace(point=point), min(damping, max(state.damping, 1.0))
 
         step = trial.point - point
         details = {"damping": damping * model.scale, "direction_norm": step.norm(), "alpha": lr}
         excess = problem.split(problem.limits.excess(model.values[model.count :]))
-        state = _State(max(damping, least), step)
+        state = _State(max(damping, least), step, trial.multipliers if trial.settled else state.centre)
         return Outcome(trial.point, state, excess, problem.split(trial.multipliers), effort, details)
 
 
@@ -139,10 +144,10 @@ class _Model:
     """Residuals and constraints, stacked in that order and linearised at `point`.
 
     The merit function is Σ weight · (distance of value + shift from its limits)², with weight 1 and
-    limit 0 for a residual.
+    limit 0 for a residual. Scaled to equal length, a constraint row weighs as much as all residuals.
     """
 
-    def __init__(self, problem: Problem, residuals: Evaluator, point: Tensor, multipliers: list[Tensor]):
+    def __init__(self, problem: Problem, residuals: Evaluator, point: Tensor, centre: Tensor | None):
         self._problem, self._residuals, self._point = problem, residuals, point
         self.count = count = residuals.size
         rows = count + len(problem.limits.lower)
@@ -154,10 +159,10 @@ class _Model:
         self._limits = problem.join_limits([residuals.limits, problem.limits])
         squares = self._geometry.row_norms.square()
         self.scale = float(squares[:count].mean())
-        self._weights = torch.cat([torch.ones_like(r), _STIFFNESS * count * self.scale / squares[count:]])
+        self._weights = torch.cat([torch.ones_like(r), count * self.scale / squares[count:]])
         # The loss is the mean of r², so its multipliers are 2/count times those of ½‖r‖².
-        held = problem.join(multipliers) * count / 2 if multipliers else torch.zeros_like(c)
-        self._shift = torch.cat([torch.zeros_like(r), held * K("SH", 1)]) / self._weights
+        held = torch.zeros_like(c) if centre is None else centre * count / 2
+        self._shift = torch.cat([torch.zeros_like(r), held]) / self._weights
 
     def _merit(self, values: Tensor) -> float:
         return float(self._weights @ self._limits.excess(values + self._shift).square())
@@ -167,12 +172,12 @@ class _Model:
         return torch.cat([self._residuals.raw_values(), constraints])
 
     def attempt(self, damping: float, least: float, target: Tensor | None, lr: float, solver: str) -> _Trial:
-        """A step, bent by a second solve that allows for the curvature met along the first."""
+        """A step, bent by further solves to follow the curvature of the residuals."""
         flat, geometry = self._problem.flat, self._geometry
-        softness = torch.maximum(damping * self.scale / self._weights, least * K("CF", 1) * geometry.row_norms.square())
+        softness = torch.maximum(damping * self.scale / self._weights, least * geometry.row_norms.square())
         before, values, effort = self._merit(self.values), self.values, Effort()
         best, start = None, self._shift
-        for _ in range(int(K("GE", 2))):
+        for _ in range(_SOLVES):
             rows = self._limits.around(values + self._shift)
             qp = Projection(geometry, target, rows, flat.room(self._point), softness)
             start, reached, spent = project(qp, solver, start)
@@ -189,4 +194,6 @@ class _Model:
                 break
             values = self.values + (found - linear) / lr
         agreement = (before - best[0]) / promised if promised > 0 else -1.0
-        return _Trial(best[1], multipliers, agreement, effort)
+        own = self._weights * self._limits.excess(self.values + self._shift).square()
+        settled = promised <= _SETTLED * float(own[self.count :].sum())
+        return _Trial(best[1], multipliers, agreement, settled, effort)

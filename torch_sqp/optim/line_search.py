@@ -5,21 +5,21 @@ ends. That is the paper's quadratic bound, with L and Γ measured along the step
 """
 
 import math
-import os
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_sqp.optim.iteration import Iteration
-from torch_sqp.qp.composite import correct
+from torch_sqp.qp.composite import correct, damping_floor
 from torch_sqp.qp.projection import Effort, Geometry
-K = lambda k, d: float(os.environ.get(k, d))
 
 _MAX_TRIALS = 25
 # A step must deliver η times this share of Δl. Newton's step on a quadratic delivers just half of
 # Δl, so the paper's full η = 0.5 would leave it on the edge.
 _SUFFICIENT = 0.1
+# The share of a step's worth that curvature must eat before a second-order correction is tried.
+_WORTH_CORRECTING = 0.05
 
 
 class Merit(NamedTuple):
@@ -66,15 +66,28 @@ def search(now: Iteration, merit: Merit, geometry: Geometry, direction: Tensor, 
         gradient, objective_bend = None, settings.lipschitz_objective
         if objective_bend is None and rise <= allowed and squared > 0:  # Worth a gradient sample.
             gradient = now.objective.gradient_at(point).to(direction.dtype)
-            bend = float((gradient - now.gradient) @ step)
-            objective_bend = math.copysign(max(abs(bend) - merit.noise * squared**0.5, 0.0), bend) / squared if math.isfinite(bend) else math.nan
+            objective_bend = _curvature(gradient - now.gradient, step, merit.noise)
         rise += 0.5 * tau * (objective_bend or 0.0) * squared
         if rise <= allowed:
             return Trial(alpha, point, gradient, max(objective_bend or 0.0, 0.0), constraint_bend, effort)
-        # The minimum of the parabola through what was found, within safe limits.
-        promised = alpha * merit.reduction
-        alpha *= min(max(0.5 * promised / (rise + promised), 0.1), 0.5) if math.isfinite(rise) and rise + promised > 0 else 0.25
+        alpha *= _backtrack(alpha * merit.reduction, rise)
     return Trial(0.0, now.point, effort=effort, failed=True)
+
+
+def _curvature(change: Tensor, step: Tensor, noise: float) -> float:
+    """L along `step` from the gradient's `change`, less what noise explains; NaN if not finite."""
+    length = float(step.norm())
+    along = float(change @ step) / length
+    if not math.isfinite(along):
+        return math.nan
+    return math.copysign(max(abs(along) - noise, 0.0), along) / length
+
+
+def _backtrack(promised: float, rise: float) -> float:
+    """The share of a step at the minimum of the parabola through what was found, within limits."""
+    if not 0 < rise + promised < math.inf:
+        return 0.25
+    return min(max(0.5 * promised / (rise + promised), 0.1), 0.5)
 
 
 def _constraints_at(
@@ -91,19 +104,19 @@ def _constraints_at(
         return point, expected + 0.5 * given * squared / float(scales.min()), given, Effort()
     values = problem.values_at(point)
     violation, curved = torch.stack([(limits.excess(values) / scales).norm(), (values - linear).norm()]).tolist()
-    bend, effort = 2 * curved / max(squared, 1e-300), Effort()
-    # Curvature has eaten into the step's worth: return to the linear model's values.
-    for _ in range(int(K("SOC", 1))):
-        if not (math.inf > violation - expected > K("ST", 0.01) * alpha * merit.reduction + 4 * torch.finfo(point.dtype).eps):
-            break
-        rows = limits.including(linear).around(values)
-        room = problem.flat.room(point.to(step.dtype))
-        radius = float((step.square() / geometry.weights).sum()) ** 0.5
-        correction = correct(geometry, rows, room, radius, 1e-10, now.solver, scales)
-        corrected = problem.flat.clip(point + correction.step())
-        values = problem.values_at(corrected)
-        after, effort = float((limits.excess(values) / scales).norm()), effort.then(correction.effort)
-        if not after < violation:
-            break
+    bend = 2 * curved / max(squared, 1e-300)
+    harmless = _WORTH_CORRECTING * alpha * merit.reduction + 4 * torch.finfo(point.dtype).eps
+    if not harmless < violation - expected < math.inf:
+        return point, violation, bend, Effort()
+    # Return to the linear model's values, by a move no longer than the step.
+    rows = limits.including(linear).around(values)
+    room = problem.flat.room(point.to(step.dtype))
+    assert geometry.weights is not None
+    radius = float((step.square() / geometry.weights).sum()) ** 0.5
+    floor = damping_floor(torch.float64)
+    correction = correct(geometry, rows, room, radius, floor, now.solver, scales)
+    corrected = problem.flat.clip(point + correction.step())
+    after = float((limits.excess(problem.values_at(corrected)) / scales).norm())
+    if after < violation:
         point, violation = corrected, after
-    return point, violation, bend, effort
+    return point, violation, bend, correction.effort

@@ -50,7 +50,8 @@ def _solve_scaled(
 def _iterate(qp: Projection, multipliers: Tensor, limit: int) -> Solution:
     geometry, box = qp.geometry, qp.box
     jacobian = geometry.jacobian
-    goal, acceptable = 20 * torch.finfo(jacobian.dtype).eps, tolerance(jacobian.dtype) / 10
+    acceptable = tolerance(jacobian.dtype) / 10
+    goal = max(20 * torch.finfo(jacobian.dtype).eps, acceptable / 1e4)
     floor = REGULARIZATION * geometry.row_norms.square()
     diagonal = (floor if qp.damping is None else floor + qp.damping).diag()
     unclipped = qp.unclipped_step(multipliers)
