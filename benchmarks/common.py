@@ -26,12 +26,16 @@ class Store:
             self._path.write_text("".join(whole))
         self._results = {json.dumps(row["job"]): row["result"] for row in map(json.loads, whole)}
 
-    def run(self, work: Callable[..., Any], jobs: Iterable[Sequence[Any]], workers: int = 1) -> list[Any]:
+    def run(
+        self, work: Callable[..., Any], jobs: Iterable[Sequence[Any]], workers: int = 1
+    ) -> list[Any]:
         """`work(*job)` for each job that has no result yet, on one thread a worker; then all results."""
         jobs = list(jobs)
         pending = [(work, job) for job in jobs if json.dumps(job) not in self._results]
         if pending:
-            with multiprocessing.get_context("spawn").Pool(workers, torch.set_num_threads, (1,)) as pool:
+            with multiprocessing.get_context("spawn").Pool(
+                workers, torch.set_num_threads, (1,)
+            ) as pool:
                 for count, (job, result) in enumerate(pool.imap_unordered(_do, pending), 1):
                     self._results[json.dumps(job)] = result
                     with self._path.open("a") as file:

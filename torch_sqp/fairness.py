@@ -24,7 +24,13 @@ _CHUNK_SIZE = 2048
 
 
 def demographic_parity(
-    model: nn.Module, inputs: Any, groups: Any, *, limit: Any, hard: bool = False, name: str = "demographic_parity"
+    model: nn.Module,
+    inputs: Any,
+    groups: Any,
+    *,
+    limit: Any,
+    hard: bool = False,
+    name: str = "demographic_parity",
 ) -> Constraint:
     """Each group's positive rate stays within `limit` of the overall rate. Shape (groups,).
 
@@ -35,14 +41,28 @@ def demographic_parity(
 
 
 def equal_opportunity(
-    model: nn.Module, inputs: Any, labels: Any, groups: Any, *, limit: Any, hard: bool = False, name: str = "equal_opportunity"
+    model: nn.Module,
+    inputs: Any,
+    labels: Any,
+    groups: Any,
+    *,
+    limit: Any,
+    hard: bool = False,
+    name: str = "equal_opportunity",
 ) -> Constraint:
     """Each group's true positive rate stays within `limit` of the overall one. Shape (groups,)."""
     return _rate_gaps(model, inputs, labels, groups, (1,), limit, hard, name)
 
 
 def equalized_odds(
-    model: nn.Module, inputs: Any, labels: Any, groups: Any, *, limit: Any, hard: bool = False, name: str = "equalized_odds"
+    model: nn.Module,
+    inputs: Any,
+    labels: Any,
+    groups: Any,
+    *,
+    limit: Any,
+    hard: bool = False,
+    name: str = "equalized_odds",
 ) -> Constraint:
     """The same for the false (row 0) and the true (row 1) positive rates. Shape (2, groups)."""
     return _rate_gaps(model, inputs, labels, groups, (0, 1), limit, hard, name)
@@ -72,7 +92,9 @@ def bounded_group_loss(
                 logits, targets.to(logits.dtype), reduction="none"
             )
         outputs = _outputs(model, inputs)
-        result = loss(outputs, targets.to(outputs.dtype) if targets.is_floating_point() else targets)
+        result = loss(
+            outputs, targets.to(outputs.dtype) if targets.is_floating_point() else targets
+        )
         if result.shape != (len(inputs),):
             raise ValueError(
                 f"{name}: loss must give one value a sample (reduction='none'), shape "
@@ -85,7 +107,14 @@ def bounded_group_loss(
 
 
 def _rate_gaps(
-    model: nn.Module, inputs: Any, labels: Any, groups: Any, classes: tuple[int, ...], limit: Any, hard: bool, name: str
+    model: nn.Module,
+    inputs: Any,
+    labels: Any,
+    groups: Any,
+    classes: tuple[int, ...],
+    limit: Any,
+    hard: bool,
+    name: str,
 ) -> Constraint:
     def probabilities(model: nn.Module, inputs: Tensor) -> Tensor:
         logits = _logits(model, inputs, name)
@@ -101,7 +130,9 @@ def _rate_gaps(
     binary = None if labels is None else _binary(labels, name)
     samples = _Cells((_tensor(inputs, "inputs", name),), groups, binary, classes, True, name)
     fn, surrogate = (decisions, probabilities) if hard else (probabilities, None)
-    return _over(samples, Constraint(fn, model, lower=-width, upper=width, name=name, surrogate=surrogate))
+    return _over(
+        samples, Constraint(fn, model, lower=-width, upper=width, name=name, surrogate=surrogate)
+    )
 
 
 def _over(samples: "_Cells", constraint: Constraint) -> Constraint:
@@ -113,14 +144,22 @@ class _Cells(StratifiedSamples):
     """One stratum for each pair of a group and one of the label `classes`."""
 
     def __init__(
-        self, data: Sequence[Tensor], groups: Any, labels: Tensor | None, classes: tuple[int, ...], gaps: bool, name: str
+        self,
+        data: Sequence[Tensor],
+        groups: Any,
+        labels: Tensor | None,
+        classes: tuple[int, ...],
+        gaps: bool,
+        name: str,
     ) -> None:
         self._groups, self._members = _encode(groups, name)
         self._labels = torch.zeros_like(self._members) if labels is None else labels.long().cpu()
         lengths = {"inputs": len(data[0]), "groups": len(self._members)}
         lengths["labels"] = len(data[-1] if labels is None else labels)
         if len(set(lengths.values())) > 1:
-            raise ValueError(f"{name}: every sample needs one entry of each, but there are {lengths}")
+            raise ValueError(
+                f"{name}: every sample needs one entry of each, but there are {lengths}"
+            )
         super().__init__(data, _CHUNK_SIZE, name)
         self._classes, self._gaps, self._name = classes, gaps, name
         self._weights: Tensor | None = None
@@ -130,11 +169,15 @@ class _Cells(StratifiedSamples):
             return
         groups = sorted({group for shard in ranks.gather(self._groups) for group in shard})
         numbers = {group: number for number, group in enumerate(groups)}
-        members = self._members.new_tensor([numbers[group] for group in self._groups])[self._members]
+        members = self._members.new_tensor([numbers[group] for group in self._groups])[
+            self._members
+        ]
         cells = torch.full_like(members, -1)
         for row, label in enumerate(self._classes):
             cells = torch.where(self._labels == label, row * len(groups) + members, cells)
-        counts = self.count(cells, len(self._classes) * len(groups), ranks, device).view(-1, len(groups))
+        counts = self.count(cells, len(self._classes) * len(groups), ranks, device).view(
+            -1, len(groups)
+        )
         for row, column in (counts == 0).nonzero().tolist():
             raise ValueError(
                 f"{self._name}: group {groups[column]!r} has no sample with label "
@@ -161,7 +204,9 @@ def _encode(groups: Any, name: str) -> tuple[list[Any], Tensor]:
             f"{name}: groups must hold one label a sample, not shape {array.shape}. Join several "
             "attributes into one label, and turn a one-hot matrix into labels with argmax."
         )
-    problem = f"{name}: groups holds missing values, or labels of mixed types. Give each sample a label."
+    problem = (
+        f"{name}: groups holds missing values, or labels of mixed types. Give each sample a label."
+    )
     try:
         distinct, members = np.unique(array, return_inverse=True)
         complete = all(label is not None and label == label for label in distinct)
@@ -178,7 +223,9 @@ def _tensor(values: Any, what: str, name: str, dtype: torch.dtype | None = None)
     try:
         return torch.from_numpy(np.array(values)).to(dtype)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name}: {what} must be numbers of one type, in a tensor or an array") from error
+        raise TypeError(
+            f"{name}: {what} must be numbers of one type, in a tensor or an array"
+        ) from error
 
 
 def _binary(labels: Any, name: str) -> Tensor:

@@ -53,7 +53,9 @@ def laplacian(u: Field, points: Tensor) -> Tensor:
 def boundary_values(u: Field, points: Tensor, values: Any, *, name: str = "boundary") -> Constraint:
     """u equals `values` at `points` (N, D): a number, an array, or a function of the points."""
     _check_points(points, name)
-    return Constraint(_values, u, points, equals=_targets(values, points, name), name=name, pointwise=True)
+    return Constraint(
+        _values, u, points, equals=_targets(values, points, name), name=name, pointwise=True
+    )
 
 
 def initial_values(
@@ -61,7 +63,9 @@ def initial_values(
 ) -> Constraint:
     """u(t, x) equals `values` at t = `time` and x in `points` (N, D - 1). Time is coordinate 0."""
     _check_points(points, name)
-    return boundary_values(u, _at_times(points.new_tensor([time]), points), _targets(values, points, name), name=name)
+    return boundary_values(
+        u, _at_times(points.new_tensor([time]), points), _targets(values, points, name), name=name
+    )
 
 
 def normal_derivatives(
@@ -76,7 +80,9 @@ def normal_derivatives(
             f"not {tuple(normals.shape)}"
         )
     targets = _targets(values, points, name)
-    return Constraint(_flux, u, points, normals.expand_as(points), equals=targets, name=name, pointwise=True)
+    return Constraint(
+        _flux, u, points, normals.expand_as(points), equals=targets, name=name, pointwise=True
+    )
 
 
 def conserved_integral(

@@ -20,7 +20,9 @@ _INFINITY = 1e20  # S2MPJ's stand-in for no limit.
 def eligible() -> pd.DataFrame:
     """The paper's rule: bounds or inequalities, and m ≤ n ≤ 1000."""
     table = pd.read_csv(Path(s2mpj_tools.__file__).parent / "probinfo_python.csv", index_col=0)
-    table = table[["dim", "mb", "mcon", "m_ub", "m_eq"]].apply(pd.to_numeric, errors="coerce").dropna()
+    table = (
+        table[["dim", "mb", "mcon", "m_ub", "m_eq"]].apply(pd.to_numeric, errors="coerce").dropna()
+    )
     limited = (table.mb > 0) | (table.m_ub > 0)
     return table[limited & (table.m_eq <= table.dim) & (table.dim <= 1000)]
 
@@ -71,8 +73,12 @@ class Problem:
         self.n, self.m = source.n, getattr(source, "m", 0)
         self.lower, self.upper = _limit(source.xlower), _limit(source.xupper)
         self.start = np.clip(source.x0.ravel().astype(float), self.lower, self.upper)
-        self.row_lower, self.row_upper = (_limit(getattr(source, k, ())) for k in ("clower", "cupper"))
-        groups = [int(g) for g in (*getattr(source, "objgrps", ()), *getattr(source, "congrps", ()))]
+        self.row_lower, self.row_upper = (
+            _limit(getattr(source, k, ())) for k in ("clower", "cupper")
+        )
+        groups = [
+            int(g) for g in (*getattr(source, "objgrps", ()), *getattr(source, "congrps", ()))
+        ]
         self._split = len(groups) - self.m
         self._build(groups)
         self._last: tuple[bytes, Evaluation] | None = None
@@ -87,11 +93,15 @@ class Problem:
                 if group < len(matrix):
                     self._linear[row, : matrix.shape[1]] = matrix[group]
         self._quadratic = source.H.toarray() if hasattr(source, "H") else None
-        self._constants = np.array([_number(_entry(source, "gconst", g, 0.0)) for g in groups], float)
+        self._constants = np.array(
+            [_number(_entry(source, "gconst", g, 0.0)) for g in groups], float
+        )
         scales = np.array([_number(_entry(source, "gscale", g, 1.0)) for g in groups], float)
         self._scales = np.where(np.abs(scales) > 1e-15, scales, 1.0)
         kinds = [_entry(source, "grftype", g, "TRIVIAL") for g in groups]
-        self._outer = [(r, groups[r], getattr(source, k)) for r, k in enumerate(kinds) if k != "TRIVIAL"]
+        self._outer = [
+            (r, groups[r], getattr(source, k)) for r, k in enumerate(kinds) if k != "TRIVIAL"
+        ]
         uses: dict[int, list[tuple[int, float]]] = {}
         for row, group in enumerate(groups):
             elements = _entry(source, "grelt", group, ())
@@ -99,13 +109,16 @@ class Problem:
             for element, weight in zip(elements, weights, strict=False):
                 uses.setdefault(int(element), []).append((row, _number(weight)))
         self._elements = [
-            (e, getattr(source, source.elftype[e]), np.array(list(source.elvar[e]), int)) for e in uses
+            (e, getattr(source, source.elftype[e]), np.array(list(source.elvar[e]), int))
+            for e in uses
         ]
         self._weights = np.zeros((len(groups), len(uses)))
         for column, pairs in enumerate(uses.values()):
             for row, weight in pairs:
                 self._weights[row, column] += weight
-        self._places = np.array([k * self.n + v for k, e in enumerate(self._elements) for v in e[2]], int)
+        self._places = np.array(
+            [k * self.n + v for k, e in enumerate(self._elements) for v in e[2]], int
+        )
 
     def __call__(self, x: np.ndarray) -> Evaluation:
         if self._last is None or self._last[0] != x.tobytes():
@@ -133,7 +146,10 @@ class Problem:
         values, slopes, split = values / self._scales, slopes / self._scales[:, None], self._split
         objective, gradient = values[:split].sum(), slopes[:split].sum(0)
         if self._quadratic is not None:
-            objective, gradient = objective + x @ self._quadratic @ x / 2, gradient + self._quadratic @ x
+            objective, gradient = (
+                objective + x @ self._quadratic @ x / 2,
+                gradient + self._quadratic @ x,
+            )
         return Evaluation(float(objective), gradient, values[split:], slopes[split:])
 
     def _check(self) -> None:

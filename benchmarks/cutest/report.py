@@ -49,13 +49,18 @@ def plot(results: Results, name: str) -> None:
     noises = sorted({noise for _, noise in results})
     labels = list(dict.fromkeys(label for label, _ in results))
     labels = [label for label in labels if all((label, noise) in results for noise in noises)]
-    figure, axes = plt.subplots(2, 2, figsize=(10, 6), sharex=True, sharey="row", layout="constrained")
+    figure, axes = plt.subplots(
+        2, 2, figsize=(10, 6), sharex=True, sharey="row", layout="constrained"
+    )
     width = 0.8 / len(labels)
     for (row, column), axis in np.ndenumerate(axes):
         iterate = ("best", "last")[column]
         for index, label in enumerate(labels):
             axis.boxplot(
-                [np.clip([run[iterate][row] for run in results[label, e]], *_SHOWN) for e in noises],
+                [
+                    np.clip([run[iterate][row] for run in results[label, e]], *_SHOWN)
+                    for e in noises
+                ],
                 positions=np.arange(len(noises)) + (index - (len(labels) - 1) / 2) * width,
                 widths=0.8 * width,
                 patch_artist=True,

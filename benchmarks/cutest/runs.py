@@ -57,7 +57,9 @@ def optimizer_for(problem: Problem, **options: Any) -> tuple[Tensor, StochasticS
         jacobian=lambda: problem(x.detach().numpy()).jacobian,
     )
     constraints = [constraint] if problem.m else []
-    return x, StochasticSQP([x], constraints=constraints, lower=problem.lower, upper=problem.upper, **options)
+    return x, StochasticSQP(
+        [x], constraints=constraints, lower=problem.lower, upper=problem.upper, **options
+    )
 
 
 def stochastic_sqp(oracle: Oracle, adaptive: bool, replayable: bool = True) -> Iterator[np.ndarray]:
@@ -101,7 +103,9 @@ def augmented_lagrangian(oracle: Oracle, lr: float, penalty: float) -> Iterator[
             _, _, values, jacobian = problem(point)
             states = {
                 constraint: cooper.ConstraintState(
-                    torch.from_numpy(matrix @ values - offset).addmv(torch.from_numpy(matrix @ jacobian), move)
+                    torch.from_numpy(matrix @ values - offset).addmv(
+                        torch.from_numpy(matrix @ jacobian), move
+                    )
                 )
                 for constraint, (_, matrix, offset) in zip(self.constraints(), forms, strict=True)
             }
@@ -155,7 +159,11 @@ def slsqp(oracle: Oracle) -> Iterator[np.ndarray]:
                 constraints=constraints,
                 options={"maxiter": oracle.budget, "ftol": 1e-10},
             )
-            x = np.clip(result.x, problem.lower, problem.upper) if np.isfinite(result.x).all() else x
+            x = (
+                np.clip(result.x, problem.lower, problem.upper)
+                if np.isfinite(result.x).all()
+                else x
+            )
         finally:
             yield from visited
             visited.clear()
@@ -192,9 +200,18 @@ def judge(problem: Problem, iterates: list[np.ndarray], checked: int) -> dict[st
             return [feasibility_error(problem, point), np.inf]
 
     violations = [feasibility_error(problem, point) for point in iterates]
-    feasible = [point for point, error in zip(iterates, violations, strict=True) if error <= FEASIBLE]
-    candidates = feasible[:: -(1 + (len(feasible) - 1) // checked)] if feasible else [iterates[np.argmin(violations)]]
-    return {"best": min(map(errors, candidates), key=lambda pair: pair[1]), "last": errors(iterates[-1])}
+    feasible = [
+        point for point, error in zip(iterates, violations, strict=True) if error <= FEASIBLE
+    ]
+    candidates = (
+        feasible[:: -(1 + (len(feasible) - 1) // checked)]
+        if feasible
+        else [iterates[np.argmin(violations)]]
+    )
+    return {
+        "best": min(map(errors, candidates), key=lambda pair: pair[1]),
+        "last": errors(iterates[-1]),
+    }
 
 
 def is_locally_infeasible(problem: Problem, x: np.ndarray) -> bool:
@@ -205,14 +222,25 @@ def is_locally_infeasible(problem: Problem, x: np.ndarray) -> bool:
     lower, upper = np.maximum(problem.lower - x, -reach), np.minimum(problem.upper - x, reach)
     allowed = (1 - 1e-4) * excess
     rows = scipy.optimize.LinearConstraint(
-        jacobian, problem.row_lower - values + np.minimum(allowed, 0), problem.row_upper - values + np.maximum(allowed, 0)
+        jacobian,
+        problem.row_lower - values + np.minimum(allowed, 0),
+        problem.row_upper - values + np.maximum(allowed, 0),
     )
-    program = scipy.optimize.milp(np.zeros(problem.n), constraints=rows, bounds=scipy.optimize.Bounds(lower, upper))
+    program = scipy.optimize.milp(
+        np.zeros(problem.n), constraints=rows, bounds=scipy.optimize.Bounds(lower, upper)
+    )
     return bool(excess.any()) and not program.success
 
 
 def run(
-    name: str, method: str, options: dict[str, Any], noise: float, seed: int, budget: int, seconds: float, checked: int
+    name: str,
+    method: str,
+    options: dict[str, Any],
+    noise: float,
+    seed: int,
+    budget: int,
+    seconds: float,
+    checked: int,
 ) -> dict[str, Any]:
     """How the run ended, its errors, and its counts. A time-out is judged on what it reached."""
     problem = load(name)
@@ -224,13 +252,19 @@ def run(
         for category in (SQPWarning, RuntimeWarning):
             warnings.simplefilter("ignore", category)
         try:
-            for point in itertools.takewhile(lambda x: np.isfinite(x).all(), METHODS[method](oracle, **options)):
+            for point in itertools.takewhile(
+                lambda x: np.isfinite(x).all(), METHODS[method](oracle, **options)
+            ):
                 iterates.append(point)
             ending = "NaN parameters"
         except _Finished:
             ending = "budget" if oracle.used >= budget else "time-out"
         except InfeasibleError:
-            ending = "InfeasibleError" if is_locally_infeasible(problem, iterates[-1]) else "false InfeasibleError"
+            ending = (
+                "InfeasibleError"
+                if is_locally_infeasible(problem, iterates[-1])
+                else "false InfeasibleError"
+            )
         except SQPError as error:
             ending = type(error).__name__
         except Exception as error:  # Counted and shown, so that one crash does not hide the rest.
@@ -238,4 +272,9 @@ def run(
         if any(((x < problem.lower) | (x > problem.upper)).any() for x in iterates):
             ending = "violated bound"
         spent = time.process_time() - start
-        return {"ending": ending, "seconds": spent, **oracle.counts, **judge(problem, iterates, checked)}
+        return {
+            "ending": ending,
+            "seconds": spent,
+            **oracle.counts,
+            **judge(problem, iterates, checked),
+        }

@@ -36,11 +36,15 @@ class CooperProblem(cooper.ConstrainedMinimizationProblem):
     def __init__(self, rows: int, equalities: bool, penalty: float) -> None:
         super().__init__()
         kinds, formulations = cooper.ConstraintType, cooper.formulations
-        coefficient = cooper.penalty_coefficients.DensePenaltyCoefficient(torch.tensor(float(penalty)))
+        coefficient = cooper.penalty_coefficients.DensePenaltyCoefficient(
+            torch.tensor(float(penalty))
+        )
         self.rows = cooper.Constraint(
             kinds.EQUALITY if equalities else kinds.INEQUALITY,
             formulations.AugmentedLagrangian if penalty else formulations.Lagrangian,
-            cooper.multipliers.DenseMultiplier(num_constraints=rows, dtype=torch.get_default_dtype()),
+            cooper.multipliers.DenseMultiplier(
+                num_constraints=rows, dtype=torch.get_default_dtype()
+            ),
             coefficient if penalty else None,
         )
 
@@ -50,7 +54,12 @@ class CooperProblem(cooper.ConstrainedMinimizationProblem):
 
 
 def with_cooper(
-    workload: Workload, model: nn.Module, lr: float, dual_lr: float, penalty: float, margin: float = 0.0
+    workload: Workload,
+    model: nn.Module,
+    lr: float,
+    dual_lr: float,
+    penalty: float,
+    margin: float = 0.0,
 ) -> Method:
     problem = CooperProblem(workload.rows, workload.equalities, penalty)
     primal = torch.optim.Adam(model.parameters(), lr)
@@ -72,7 +81,12 @@ def _strict_with_smooth_gradient(forward: Forward) -> Tensor:
 
 
 def with_alm(
-    workload: Workload, model: nn.Module, lr: float, dual_lr: float, penalty: float, margin: float = 0.0
+    workload: Workload,
+    model: nn.Module,
+    lr: float,
+    dual_lr: float,
+    penalty: float,
+    margin: float = 0.0,
 ) -> Method:
     primal = torch.optim.Adam(model.parameters(), lr)
     dual = ALM(workload.rows, dual_lr, penalty=penalty, is_ineq=not workload.equalities)
@@ -86,10 +100,15 @@ def with_alm(
 
 def penalized(workload: Workload, forward: Forward, penalty: float) -> Tensor:
     excess = _strict_with_smooth_gradient(forward)
-    return forward.loss + penalty / 2 * (excess if workload.equalities else excess.relu()).square().sum()
+    return (
+        forward.loss
+        + penalty / 2 * (excess if workload.equalities else excess.relu()).square().sum()
+    )
 
 
-def with_penalty(workload: Workload, model: nn.Module, lr: float, penalty: float, margin: float = 0.0) -> Method:
+def with_penalty(
+    workload: Workload, model: nn.Module, lr: float, penalty: float, margin: float = 0.0
+) -> Method:
     primal = torch.optim.Adam(model.parameters(), lr)
     return primal, lambda batch: _descend(
         primal, penalized(workload, workload.forward(model, batch, margin), penalty)
@@ -117,4 +136,6 @@ def grid(workload: Workload, method: str) -> list[dict[str, float]]:
         axes["margin"] = [0, 0.003]
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     # For equalities the classical dual rate is the penalty itself, and a larger one oscillates.
-    return [p for p in points if not workload.equalities or p.get("dual_lr", 0) <= p.get("penalty", 0)]
+    return [
+        p for p in points if not workload.equalities or p.get("dual_lr", 0) <= p.get("penalty", 0)
+    ]

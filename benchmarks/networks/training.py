@@ -15,7 +15,9 @@ Settings = dict[str, float]
 _FINALISTS = 3
 
 
-def train(workload: Workload, method: str, settings: Settings, seed: int, steps: int) -> dict[str, float]:
+def train(
+    workload: Workload, method: str, settings: Settings, seed: int, steps: int
+) -> dict[str, float]:
     """The time includes building the optimizer and its constraints, but not loading the data."""
     torch.manual_seed(seed)
     model = workload.model()
@@ -27,7 +29,9 @@ def train(workload: Workload, method: str, settings: Settings, seed: int, steps:
         schedule.step()
     elapsed = time.perf_counter() - start
     results = workload.evaluate(model).items()
-    return {key: value if value == value else math.inf for key, value in results} | {"seconds": elapsed}
+    return {key: value if value == value else math.inf for key, value in results} | {
+        "seconds": elapsed
+    }
 
 
 def run(name: str, method: str, settings: Settings, seed: int) -> dict[str, float]:

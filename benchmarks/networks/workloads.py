@@ -83,7 +83,9 @@ class Fairness:
 
     def constraint(self, model: nn.Module) -> Constraint:
         train = self.data[0]
-        return fairness.demographic_parity(model, train.inputs, train.groups, limit=self.limit, hard=self.hard)
+        return fairness.demographic_parity(
+            model, train.inputs, train.groups, limit=self.limit, hard=self.hard
+        )
 
     @torch.no_grad()
     def evaluate(self, model: nn.Module) -> dict[str, float]:

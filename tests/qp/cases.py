@@ -51,7 +51,10 @@ def reference(quadratic, linear, matrix, lower, upper):
         linear,
         sparse.csc_matrix(np.vstack([matrix[equal], matrix[above], -matrix[below]])),
         np.concatenate([upper[equal], upper[above], -lower[below]]),
-        [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int(above.sum() + below.sum()))],
+        [
+            clarabel.ZeroConeT(int(equal.sum())),
+            clarabel.NonnegativeConeT(int(above.sum() + below.sum())),
+        ],
         settings,
     ).solve()
     return torch.tensor(solution.x, dtype=torch.float64)

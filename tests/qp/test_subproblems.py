@@ -1,5 +1,3 @@
-import os
-
 import pytest
 import scipy.linalg
 import torch
@@ -12,7 +10,7 @@ from torch_sqp.qp.jacobian import Jacobian, Tile
 from torch_sqp.qp.normal import solve_normal
 from torch_sqp.qp.projection import Box, Effort, Solution
 
-SEEDS = range(int(os.environ.get("QP_SEEDS", 6)))
+SEEDS = range(6)
 F64 = torch.float64
 
 
@@ -139,4 +137,6 @@ def test_tiles_and_slacks_act_like_the_dense_matrix():
     assert torch.equal(operator.dense(columns), matrix[:, columns])
     torch.testing.assert_close(operator.gram(v), matrix * v @ matrix.T)
     torch.testing.assert_close(operator.times(v), matrix @ v.double(), atol=1e-3, rtol=0)
-    torch.testing.assert_close(operator.transposed_times(y), (y @ matrix).float(), atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        operator.transposed_times(y), (y @ matrix).float(), atol=1e-4, rtol=0
+    )

@@ -29,7 +29,10 @@ class StallWatch:
         messages = []
         for name, violation in violations.items():
             history = self._histories.get(name) or self._histories.setdefault(name, _History())
-            history.least, history.most = min(history.least, violation), max(history.most, violation)
+            history.least, history.most = (
+                min(history.least, violation),
+                max(history.most, violation),
+            )
             if step % _WINDOW:
                 continue
             history.peak = max(history.peak, history.most)

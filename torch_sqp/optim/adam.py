@@ -21,7 +21,6 @@ from torch_sqp.problem.constraint import Constraint
 from torch_sqp.problem.objective import Objective
 from torch_sqp.problem.problem import Problem
 from torch_sqp.qp.composite import correct, correct_and_project, damping_floor
-from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.projection import Effort, Geometry
 from torch_sqp.rules import refresh
 
@@ -99,9 +98,18 @@ class SQPAdam(ConstrainedOptimizer):
         process_group: Any = None,
     ) -> None:
         self._settings, self._state = _Settings(), _State()
-        defaults = dict(lr=lr, betas=betas, eps=eps, weight_decay=weight_decay, lower=lower, upper=upper)
+        defaults = dict(
+            lr=lr, betas=betas, eps=eps, weight_decay=weight_decay, lower=lower, upper=upper
+        )
         super().__init__(
-            params, defaults, constraints, qp_solver, writer, log_every, skip_nonfinite, process_group
+            params,
+            defaults,
+            constraints,
+            qp_solver,
+            writer,
+            log_every,
+            skip_nonfinite,
+            process_group,
         )
 
     def _reset_attachments(self) -> None:
@@ -141,8 +149,13 @@ class SQPAdam(ConstrainedOptimizer):
                 gradient += jacobian.transposed_times(previous)
             first, second, step, scale = _adam(self._moments, segments, point, gradient)
             del gradient
-            effort, change, swing, multipliers = Effort(), previous, previous, previous
-            if jacobian.m:
+            effort, change, swing, multipliers = (
+                Effort(),
+                0 * previous,
+                tracker.gathered("swing"),
+                previous,
+            )
+            if jacobian.m and rate > 0:
                 # The first moment holds Jᵀy for the mean of past multipliers. Take that out again,
                 # so that the QP prices the whole gradient.
                 beta = self.param_groups[0]["betas"][0]
@@ -150,9 +163,13 @@ class SQPAdam(ConstrainedOptimizer):
                 geometry = Geometry(jacobian, scale, damped=True)
                 radius = _to_weights(scale, segments)
                 step += geometry.move(mean / (1 - beta ** (self._steps + 1)))
-                rows, room, floor = tracker.row_limits(), flat.room(point), damping_floor(flat.dtype)
+                rows, room, floor = (
+                    tracker.row_limits(),
+                    flat.room(point),
+                    damping_floor(flat.dtype),
+                )
                 correction = None
-                if (rows.nearest_zero().abs() > _NEGLIGIBLE * tracker.gathered("swing")).any():
+                if (rows.nearest_zero().abs() > _NEGLIGIBLE * swing).any():
                     correction = correct(geometry, rows, room, trust * radius, floor, self._solver)
                 step, change, swing, multipliers, effort = correct_and_project(
                     geometry, step, rows, room, correction, floor, self._solver, previous
@@ -161,7 +178,10 @@ class SQPAdam(ConstrainedOptimizer):
             details["direction_norm"] = torch.linalg.vector_norm(step)
             by_name = {n: t.multipliers.view(tracker.shapes[n]) for n, t in tracker.tracks.items()}
             point = flat.clip(step.add_(point))
-        state = _State(tracker.tracks, trust), _AdamStep(first, second, self._moments.next_steps(moving))
+        state = (
+            _State(tracker.tracks, trust),
+            _AdamStep(first, second, self._moments.next_steps(moving)),
+        )
         return Outcome(point, state, excess, by_name, effort, details)
 
     def _commit(self, problem: Problem, outcome: Outcome, record: StepRecord) -> None:
@@ -171,7 +191,9 @@ class SQPAdam(ConstrainedOptimizer):
         super()._commit(problem, outcome._replace(state=state), record)
 
 
-def _adam(moments: Moments, segments: list[Segment], point: Tensor, gradient: Tensor) -> tuple[Tensor, ...]:
+def _adam(
+    moments: Moments, segments: list[Segment], point: Tensor, gradient: Tensor
+) -> tuple[Tensor, ...]:
     """The new moments, Adam's step, and its scale √v̂ + ε: (n,) each. `gradient` is used up."""
     first, second, scale = (torch.empty_like(gradient) for _ in range(3))
     whole = (moments.first, moments.second, point, gradient, first, second, scale)

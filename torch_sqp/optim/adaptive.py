@@ -82,20 +82,30 @@ def advance(now: Iteration, state: State) -> Outcome:
 
     d, multipliers, more = now.direction(gradient, hessian, jacobian, rows, now.room)
     slope, curvature, squared, price, pull = torch.stack(
-        [gradient @ d, d @ times_hessian(hessian, d), d @ d, (multipliers * scales).norm(), (gradient * sizes).norm()]
+        [
+            gradient @ d,
+            d @ times_hessian(hessian, d),
+            d @ d,
+            (multipliers * scales).norm(),
+            (gradient * sizes).norm(),
+        ]
     ).tolist()
 
     # Unlike the paper's, τ may rise again, by a factor of two a step.
     tau = 1 / max(_PENALTY_MARGIN * price, _LEAST_PENALTY * pull, 1e-30)
     tau = min(tau, 2 * state.tau) if now.count else tau
-    tau = merit.lowered(tau, merit.merit_trial(slope, curvature, gain, settings.sigma), settings.epsilon_tau)
+    tau = merit.lowered(
+        tau, merit.merit_trial(slope, curvature, gain, settings.sigma), settings.epsilon_tau
+    )
     reduction, xi = merit.model_reduction(tau, slope, curvature, gain), state.xi
     if squared > 0:
         xi = merit.lowered(xi, merit.ratio_trial(reduction, tau, squared), settings.epsilon_xi)
 
     largest = now.beta * min(1.0, _LONGEST_MOVE / max(float((d / sizes).abs().max()), 1e-30))
     noise = _SIGNIFICANT * math.sqrt(state.repeat_noise or 0.0)
-    trial = search(now, Merit(tau, gradient, scales, violation, reduction, noise), geometry, d, largest)
+    trial = search(
+        now, Merit(tau, gradient, scales, violation, reduction, noise), geometry, d, largest
+    )
 
     radius = state.radius
     if trial.alpha == largest:
@@ -170,22 +180,33 @@ def _learn(now: Iteration, state: State, sizes: Tensor) -> tuple[State, Tensor]:
     if last is None or state.point is None or not torch.equal(state.point, now.point):
         return replace(state, uncertainty=math.inf), now.gradient
     step, change, error = last["step"], last["change"], state.repeat_noise or 0.0
-    turn = -last["pull"] if now.start is None else now.jacobian.transposed_times(now.start) - last["pull"]
+    turn = (
+        -last["pull"]
+        if now.start is None
+        else now.jacobian.transposed_times(now.start) - last["pull"]
+    )
     if hessian is not None:
         expected = times_hessian(hessian, step) - turn
         round_off = (10 * torch.finfo(now.point.dtype).eps * float(now.gradient.norm())) ** 2
-        if max(float(change @ change), float(expected @ expected)) > _SIGNIFICANT**2 * error + round_off:
+        if (
+            max(float(change @ change), float(expected @ expected))
+            > _SIGNIFICANT**2 * error + round_off
+        ):
             hessian = quasi_newton.updated(hessian, step, change + turn)
         elif error:  # The difference is lost in noise: believe the model.
             change, error = expected, 0.0
     sample_noise = float((now.gradient - last["sample"]).square().sum()) / 2
     noise = state.noise + (sample_noise - state.noise) * max(1 / now.count, 0.1)
     uncertainty = state.uncertainty + averaging.CARRY_ERROR * float(change @ change) + error
-    gradient, uncertainty = averaging.blend(last["estimate"] + change, uncertainty, now.gradient, noise, now.count)
+    gradient, uncertainty = averaging.blend(
+        last["estimate"] + change, uncertainty, now.gradient, noise, now.count
+    )
     return replace(state, hessian=hessian, noise=noise, uncertainty=uncertainty), gradient
 
 
-def _remember(now: Iteration, state: State, trial: Trial, estimate: Tensor, multipliers: Tensor) -> State:
+def _remember(
+    now: Iteration, state: State, trial: Trial, estimate: Tensor, multipliers: Tensor
+) -> State:
     if trial.gradient is None:
         # If no step was acceptable, what was learnt has misled: start afresh.
         return replace(state.displaced(), hessian=None) if trial.failed else state.displaced()

@@ -47,12 +47,16 @@ def advance(now: Iteration, state: State, mu: float | Callable[[Tensor], float] 
     reached = jacobian.times(normal.step)
     cc, cj, residual = torch.stack([c @ c, c @ reached, (c + reached).norm()]).tolist()
     gain = max(cc**0.5 - residual, 0.0)  # The same for d as for v, since Jd = Jv.
-    if gain < 1e-6 * cc**0.5 and is_stuck(problem, now.values, c, jacobian, box, form.padded(now.point)):
+    if gain < 1e-6 * cc**0.5 and is_stuck(
+        problem, now.values, c, jacobian, box, form.padded(now.point)
+    ):
         raise infeasible(problem, now.values)
 
     gradient, hessian = form.padded(now.gradient), _over_slacks(now.hessian, form)
     d, multipliers, effort = now.direction(gradient, hessian, jacobian, Box(reached, reached), box)
-    slope, curvature, squared = torch.stack([gradient @ d, d @ times_hessian(hessian, d), d @ d]).tolist()
+    slope, curvature, squared = torch.stack(
+        [gradient @ d, d @ times_hessian(hessian, d), d @ d]
+    ).tolist()
 
     objective_bend, constraint_bend = _lipschitz_constants(now, state)
     tau, xi, reduction, sizes = state.tau, state.xi, 0.0, StepSizes(1.0, 1.0, 1.0)
@@ -67,12 +71,15 @@ def advance(now: Iteration, state: State, mu: float | Callable[[Tensor], float] 
             MeritBound(cc, cj, residual, decrease, bend * squared),
             smallest_step(settings.eta, now.beta, xi, tau, bend),
             settings.theta * now.beta,
-            geometric=settings.step_rule == "geometric" or (settings.step_rule == "auto" and len(c) > 0),
+            geometric=settings.step_rule == "geometric"
+            or (settings.step_rule == "auto" and len(c) > 0),
         )
 
     if jacobian.n > n:
         inequalities = problem.limits.lower < problem.limits.upper
-        slacks = slacks + torch.zeros_like(c).masked_scatter_(inequalities, sizes.chosen * d[n:].double())
+        slacks = slacks + torch.zeros_like(c).masked_scatter_(
+            inequalities, sizes.chosen * d[n:].double()
+        )
     return now.outcome(
         problem.flat.clip(now.point + sizes.chosen * d[:n]),
         State(tau, xi, sizes.chosen, objective_bend, constraint_bend, slacks),
@@ -98,7 +105,10 @@ def _over_slacks(hessian: Tensor | None, form: SlackForm) -> Tensor | None:
 def _lipschitz_constants(now: Iteration, state: State) -> tuple[float, float]:
     """L and Γ: as given, as last estimated, or estimated now."""
     settings, flat = now.settings, now.problem.flat
-    if now.count % settings.lipschitz_every and None not in (state.lipschitz_objective, state.lipschitz_constraints):
+    if now.count % settings.lipschitz_every and None not in (
+        state.lipschitz_objective,
+        state.lipschitz_constraints,
+    ):
         return state.lipschitz_objective or 0.0, state.lipschitz_constraints or 0.0
     weights = torch.arange(1, now.jacobian.m + 1, device=flat.device).double().cos()
 
@@ -118,7 +128,9 @@ def _lipschitz_constants(now: Iteration, state: State) -> tuple[float, float]:
 
     def estimate(probe: lipschitz.Probe, noisy: bool) -> float:
         length = lipschitz.displacement(now.point, noisy)
-        return lipschitz.estimate(probe, now.point, flat.clip, length, settings.lipschitz_samples, now.count)
+        return lipschitz.estimate(
+            probe, now.point, flat.clip, length, settings.lipschitz_samples, now.count
+        )
 
     objective, constraints = settings.lipschitz_objective, settings.lipschitz_constraints
     if objective is None:

@@ -22,9 +22,9 @@ from torch_sqp.optim import checkpoint, checks
 from torch_sqp.optim.optimality import kkt_errors
 from torch_sqp.optim.restoration import restore
 from torch_sqp.problem import parameters
-from torch_sqp.problem.objective import Closure, Objective
 from torch_sqp.problem.constraint import BatchConstraint, Constraint
 from torch_sqp.problem.isolation import ModuleGuard, full_precision
+from torch_sqp.problem.objective import Closure, Objective
 from torch_sqp.problem.problem import Problem, largest, named
 from torch_sqp.qp.projection import Effort, tolerance
 from torch_sqp.qp.solvers import SOLVERS
@@ -48,7 +48,12 @@ class ConstrainedOptimizer(Optimizer):
     _kind: ClassVar[str]
     _takes_batch_constraints: ClassVar[bool] = False
     # Attributes that a copy or a pickle carries beside the checkpoint.
-    _carried: ClassVar[tuple[str, ...]] = ("_constraints", "_solver", "_skip_nonfinite", "_last_step")
+    _carried: ClassVar[tuple[str, ...]] = (
+        "_constraints",
+        "_solver",
+        "_skip_nonfinite",
+        "_last_step",
+    )
     # Frozen dataclasses, replaced whole; the second is a `checkpoint.State`.
     _settings: Any
     _state: Any
@@ -67,7 +72,9 @@ class ConstrainedOptimizer(Optimizer):
         self._constraints = named(constraints)
         for name, constraint in self._constraints.items():
             if isinstance(constraint, BatchConstraint) and not self._takes_batch_constraints:
-                raise TypeError(f"constraint {name!r} is a BatchConstraint, which only SQPAdam takes")
+                raise TypeError(
+                    f"constraint {name!r} is a BatchConstraint, which only SQPAdam takes"
+                )
         self._solver = checks.choice("qp_solver", qp_solver, SOLVERS)
         self._skip_nonfinite = skip_nonfinite
         self._last_step: StepRecord | None = None
@@ -140,7 +147,9 @@ class ConstrainedOptimizer(Optimizer):
             moved = (inside != point) & point.isfinite()
             if moved.any():
                 # A start such as float32(0.1) under the bound 0.1 is outside by round-off alone.
-                far = int(((inside - point).abs() > torch.finfo(flat.dtype).eps * point.abs()).sum())
+                far = int(
+                    ((inside - point).abs() > torch.finfo(flat.dtype).eps * point.abs()).sum()
+                )
                 if far:
                     message = f"{far} parameter entries lay outside their bounds and were projected"
                     warnings.warn(message, SQPWarning, stacklevel=3)
@@ -187,9 +196,13 @@ class ConstrainedOptimizer(Optimizer):
             self._board.write(record, violations, self._multipliers)
         return objective.loss
 
-    def _review(self, problem: Problem, outcome: Outcome, loss: float | None) -> tuple[StepRecord, dict[str, float]]:
+    def _review(
+        self, problem: Problem, outcome: Outcome, loss: float | None
+    ) -> tuple[StepRecord, dict[str, float]]:
         """Check a step before it is committed. All its numbers reach the host in one transfer."""
-        tensors = {key: value for key, value in outcome.details.items() if isinstance(value, Tensor)}
+        tensors = {
+            key: value for key, value in outcome.details.items() if isinstance(value, Tensor)
+        }
         scalars = [outcome.point.sum(), *tensors.values(), *map(largest, outcome.excess.values())]
         checksum, *numbers = torch.stack(scalars).tolist()
         if checksum - checksum != 0:
@@ -234,18 +247,23 @@ class ConstrainedOptimizer(Optimizer):
         """The latest multipliers y by name, with ∇f + Σ y·∇fn = 0: positive at an upper limit."""
         if not self._multipliers:
             evaluators = self._problem().evaluators
-            return {n: torch.zeros_like(e.limits.lower).view(e.shape) for n, e in evaluators.items()}
+            return {
+                n: torch.zeros_like(e.limits.lower).view(e.shape) for n, e in evaluators.items()
+            }
         return {name: multipliers.clone() for name, multipliers in self._multipliers.items()}
 
     def violation(self) -> float:
         """The largest violation of any constraint, evaluated now; 0 when all hold."""
-        problem = self._problem()
+        problem = self._exact_problem("violation()")
         return float(largest(problem.limits.excess(problem.values())))
 
     def _exact_problem(self, purpose: str) -> Problem:
         problem = self._problem()
         for name in self._constraints.keys() - problem.evaluators.keys():
-            raise ValueError(f"{purpose} must evaluate constraint {name!r}: give it a function")
+            raise ValueError(
+                f"{purpose} must evaluate constraint {name!r}: give it a function. The estimate "
+                "from minibatches is in last_step.violation."
+            )
         return problem
 
     def kkt(self, closure: Closure) -> KKTErrors:
@@ -265,7 +283,10 @@ class ConstrainedOptimizer(Optimizer):
         """
         problem = self._exact_problem("restore()")
         goal = 4 * torch.finfo(problem.flat.dtype).eps if tolerance is None else tolerance
-        goal, max_steps = checks.number("tolerance", goal, "[0, inf)"), checks.count("max_steps", max_steps)
+        goal, max_steps = (
+            checks.number("tolerance", goal, "[0, inf)"),
+            checks.count("max_steps", max_steps),
+        )
         with self._undone_on_error(problem), torch.no_grad(), full_precision(problem.flat.device):
             self._enter_bounds(problem)
             report = restore(problem, goal, max_steps, self._solver)

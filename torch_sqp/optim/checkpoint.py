@@ -64,7 +64,9 @@ def check(saved: dict[str, Any], kind: str, problem: Problem, keys: set[str]) ->
         if key == "constraint shapes":  # Known only once a step has been taken.
             shapes = theirs.get(key, {})
             known = problem.evaluators if shapes else {}
-            value = {n: list(known[n].shape) if n in known else shape for n, shape in shapes.items()}
+            value = {
+                n: list(known[n].shape) if n in known else shape for n, shape in shapes.items()
+            }
         if theirs.get(key) != value:
             raise ValueError(
                 f"the checkpoint is of another problem: it has {key} {theirs.get(key)}, and here "

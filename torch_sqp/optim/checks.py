@@ -13,7 +13,9 @@ def number(name: str, value: Any, interval: str) -> float:
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a number in {interval}, not {value!r}") from None
     low, high = map(float, interval[1:-1].split(","))
-    on_closed_end = (result == low and interval[0] == "[") or (result == high and interval[-1] == "]")
+    on_closed_end = (result == low and interval[0] == "[") or (
+        result == high and interval[-1] == "]"
+    )
     if not (low < result < high or on_closed_end) or math.isnan(result):
         raise ValueError(f"{name} must lie in {interval}, not {value!r}")
     return result

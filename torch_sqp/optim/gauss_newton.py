@@ -6,6 +6,7 @@ constraints get far less damping, and what is left of it is centred on earlier m
 the method of multipliers, so it leaves no violation at a solution.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -22,14 +23,15 @@ from torch_sqp.problem.evaluator import Evaluator
 from torch_sqp.problem.least_squares import LeastSquares, ResidualEvaluators
 from torch_sqp.problem.objective import Objective
 from torch_sqp.problem.problem import Problem
-from torch_sqp.qp.projection import Box, Effort, Geometry, Projection
+from torch_sqp.qp.projection import Effort, Geometry, Projection, Solution
 from torch_sqp.qp.solvers import project
 
 # Solves over one Gram matrix. Each after the first allows for the curvature that the last one met.
 _SOLVES = 4
-# Multipliers are renewed once a step promises less than this share of the constraints' term in the
-# merit function. Renewed in every step, they wind up while the damping holds the step back.
+# Multipliers are renewed when the damping's term in the QP is below this share of the constraints'.
+# Renewed in every step, they wind up while the damping holds the step back.
 _SETTLED = 0.1
+_STIFFENING, _MOST_STIFFNESS = 1.15, 1e6
 _MAX_TRIALS = 8
 _MOST_DAMPING = 1e8
 
@@ -41,13 +43,21 @@ class _Settings:
 
 @dataclass(frozen=True)
 class _State(checkpoint.State):
-    """`damping` is λ over the mean squared row of R; `velocity` (n,) is the last step; `centre` (m,) holds
-    the multipliers that the constraints' damping is centred on.
-    """
-
+    # λ over the mean squared row of R.
     damping: float = 1.0
+    # The last step (n,), and the multipliers (m,) that the constraints' damping is centred on.
     velocity: Tensor | None = None
     centre: Tensor | None = None
+    # The constraints' weight, and the least violation so far.
+    stiffness: float = 1.0
+    record: float = math.inf
+
+    def stiffened(self, violation: float) -> "_State":
+        """Soft constraints let the fit advance fastest, but only a falling violation earns that."""
+        if violation < self.record:
+            return replace(self, stiffness=max(self.stiffness / 2, 1.0), record=violation)
+        growth = _STIFFENING if violation > 0 else 1.0
+        return replace(self, stiffness=min(growth * self.stiffness, _MOST_STIFFNESS))
 
     def displaced(self) -> "_State":
         return replace(self, velocity=None)
@@ -58,7 +68,7 @@ class _Trial(NamedTuple):
     multipliers: Tensor
     # The fall in the merit function, over the fall that the linear model promised.
     agreement: float
-    # Whether the step leaves the constraints' share of the merit function nearly as it is.
+    # Whether the violation that the step leaves is the objective's doing, and not the damping's.
     settled: bool
     effort: Effort
 
@@ -94,9 +104,14 @@ class SQPGaussNewton(ConstrainedOptimizer):
         log_every: int = 10,
         skip_nonfinite: bool = False,
     ) -> None:
-        self._settings, self._state = _Settings(checks.number("momentum", momentum, "[0, 1)")), _State()
+        self._settings, self._state = (
+            _Settings(checks.number("momentum", momentum, "[0, 1)")),
+            _State(),
+        )
         defaults = dict(lr=lr, lower=lower, upper=upper)
-        super().__init__(params, defaults, constraints, qp_solver, writer, log_every, skip_nonfinite, None)
+        super().__init__(
+            params, defaults, constraints, qp_solver, writer, log_every, skip_nonfinite, None
+        )
         if self._problem().ranks.size > 1:
             raise ValueError(
                 "SQPGaussNewton runs in one process, since its QP couples every residual with "
@@ -117,7 +132,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
                 "opt.step(LeastSquares(fn, model, points))"
             )
         lr, state = self._shared_lr("[0, 1]"), self._state
-        model = _Model(problem, self._residuals.of(objective.closure, problem), point, state.centre)
+        model = _Model(problem, self._residuals.of(objective.closure, problem), point, state)
         objective.loss, objective.number = model.loss.to(point.dtype), float(model.loss)
 
         least = 100 * torch.finfo(point.dtype).eps if point.dtype == torch.float64 else 1e-6
@@ -135,19 +150,25 @@ class SQPGaussNewton(ConstrainedOptimizer):
 
         step = trial.point - point
         details = {"damping": damping * model.scale, "direction_norm": step.norm(), "alpha": lr}
-        excess = problem.split(problem.limits.excess(model.values[model.count :]))
-        state = _State(max(damping, least), step, trial.multipliers if trial.settled else state.centre)
-        return Outcome(trial.point, state, excess, problem.split(trial.multipliers), effort, details)
+        excess = problem.limits.excess(model.values[model.count :])
+        state = replace(
+            state.stiffened(float(excess.norm())),
+            damping=max(damping, least),
+            velocity=step,
+            centre=trial.multipliers if trial.settled else state.centre,
+        )
+        split = problem.split
+        return Outcome(trial.point, state, split(excess), split(trial.multipliers), effort, details)
 
 
 class _Model:
     """Residuals and constraints, stacked in that order and linearised at `point`.
 
     The merit function is Σ weight · (distance of value + shift from its limits)², with weight 1 and
-    limit 0 for a residual. Scaled to equal length, a constraint row weighs as much as all residuals.
+    limit 0 for a residual. Scaled to equal length, a constraint row weighs `stiffness` times as much as all residuals.
     """
 
-    def __init__(self, problem: Problem, residuals: Evaluator, point: Tensor, centre: Tensor | None):
+    def __init__(self, problem: Problem, residuals: Evaluator, point: Tensor, state: _State):
         self._problem, self._residuals, self._point = problem, residuals, point
         self.count = count = residuals.size
         rows = count + len(problem.limits.lower)
@@ -159,9 +180,11 @@ class _Model:
         self._limits = problem.join_limits([residuals.limits, problem.limits])
         squares = self._geometry.row_norms.square()
         self.scale = float(squares[:count].mean())
-        self._weights = torch.cat([torch.ones_like(r), count * self.scale / squares[count:]])
+        self._weights = torch.cat(
+            [torch.ones_like(r), state.stiffness * count * self.scale / squares[count:]]
+        )
         # The loss is the mean of r², so its multipliers are 2/count times those of ½‖r‖².
-        held = torch.zeros_like(c) if centre is None else centre * count / 2
+        held = torch.zeros_like(c) if state.centre is None else state.centre * count / 2
         self._shift = torch.cat([torch.zeros_like(r), held]) / self._weights
 
     def _merit(self, values: Tensor) -> float:
@@ -171,29 +194,42 @@ class _Model:
         constraints = self._problem.values_at(point)
         return torch.cat([self._residuals.raw_values(), constraints])
 
-    def attempt(self, damping: float, least: float, target: Tensor | None, lr: float, solver: str) -> _Trial:
+    def attempt(
+        self, damping: float, least: float, target: Tensor | None, lr: float, solver: str
+    ) -> _Trial:
         """A step, bent by further solves to follow the curvature of the residuals."""
-        flat, geometry = self._problem.flat, self._geometry
-        softness = torch.maximum(damping * self.scale / self._weights, least * geometry.row_norms.square())
-        before, values, effort = self._merit(self.values), self.values, Effort()
-        best, start = None, self._shift
-        for _ in range(_SOLVES):
+        flat, geometry, count = self._problem.flat, self._geometry, self.count
+        softness = (damping * self.scale / self._weights).maximum(
+            least * geometry.row_norms.square()
+        )
+
+        def solve(values: Tensor, start: Tensor) -> tuple[Tensor, Solution]:
             rows = self._limits.around(values + self._shift)
             qp = Projection(geometry, target, rows, flat.room(self._point), softness)
-            start, reached, spent = project(qp, solver, start)
-            point = flat.clip(self._point + lr * qp.step(start))
-            linear, found = self.values + lr * reached, self._values_at(point)
-            after, effort = self._merit(found), effort.then(spent)
-            if best is None:
-                promised = before - self._merit(linear)
-                multipliers = (self._weights * self._limits.excess(self.values + reached + self._shift))[self.count :] * 2 / self.count
-            if best is not None and not after < best[0]:
+            solution = project(qp, solver, start)
+            return qp.step(solution.multipliers), solution
+
+        step, solution = solve(self.values, self._shift)
+        before, effort = self._merit(self.values), solution.effort
+        promised = before - self._merit(self.values + lr * solution.rows)
+        left = self._limits.excess(self.values + solution.rows + self._shift)[count:]
+        forces = self._weights[count:] * left
+        held_back = (
+            damping * self.scale * (step if target is None else step - target).square().sum()
+        )
+        settled = bool(held_back <= _SETTLED * (forces @ left))
+
+        best, lowest = self._point, math.inf
+        for remaining in reversed(range(_SOLVES)):
+            point = flat.clip(self._point + lr * step)
+            found = self._values_at(point)
+            if not (after := self._merit(found)) < lowest:
                 break
-            best = after, point
-            if not after < float("inf") or before - after > 0.95 * promised:
+            best, lowest = point, after
+            if not remaining or before - after >= 0.95 * promised:
                 break
-            values = self.values + (found - linear) / lr
-        agreement = (before - best[0]) / promised if promised > 0 else -1.0
-        own = self._weights * self._limits.excess(self.values + self._shift).square()
-        settled = promised <= _SETTLED * float(own[self.count :].sum())
-        return _Trial(best[1], multipliers, agreement, settled, effort)
+            curved = (found - self.values) / lr - solution.rows
+            step, solution = solve(self.values + curved, solution.multipliers)
+            effort = effort.then(solution.effort)
+        agreement = (before - lowest) / promised if promised > 0 else -1.0
+        return _Trial(best, forces * 2 / count, agreement, settled, effort)

@@ -63,13 +63,22 @@ class Iteration:
         return float((self.objective.gradient_at(self.point) - self.gradient).norm())
 
     def direction(
-        self, gradient: Tensor, hessian: Tensor | None, jacobian: Jacobian, rows: Box, box: Box | None
+        self,
+        gradient: Tensor,
+        hessian: Tensor | None,
+        jacobian: Jacobian,
+        rows: Box,
+        box: Box | None,
     ) -> Direction:
         # Rows that agree to the round-off of a float32 model must not count as independent.
         floor = 0.0 if self.problem.flat.dtype == torch.float64 else 1e-10
-        return solve_direction(gradient, hessian, jacobian, rows, box, self.solver, self.start, floor)
+        return solve_direction(
+            gradient, hessian, jacobian, rows, box, self.solver, self.start, floor
+        )
 
-    def outcome(self, point: Tensor, state: Any, multipliers: Tensor, effort: Effort, **details: float) -> Outcome:
+    def outcome(
+        self, point: Tensor, state: Any, multipliers: Tensor, effort: Effort, **details: float
+    ) -> Outcome:
         split = self.problem.split
         details |= {"tau": state.tau, "xi": state.xi, "alpha": state.alpha}
         return Outcome(point, state, split(self.excess), split(multipliers), effort, details)

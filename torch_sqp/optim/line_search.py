@@ -45,20 +45,28 @@ class Trial(NamedTuple):
     failed: bool = False
 
 
-def search(now: Iteration, merit: Merit, geometry: Geometry, direction: Tensor, alpha: float) -> Trial:
+def search(
+    now: Iteration, merit: Merit, geometry: Geometry, direction: Tensor, alpha: float
+) -> Trial:
     """Backtrack from `alpha`. A point where anything is not finite is rejected like any other."""
     flat, settings, tau = now.problem.flat, now.settings, merit.tau
     eps = torch.finfo(flat.dtype).eps
     # What rounding the parameters and the constraint values can do to the merit function.
-    terms = (now.values.abs() / merit.scales + 1) * (now.problem.limits.slack(now.values) < 1e-3 * merit.scales)
+    terms = (now.values.abs() / merit.scales + 1) * (
+        now.problem.limits.slack(now.values) < 1e-3 * merit.scales
+    )
     round_off = 4 * eps * float(terms.norm() + tau * (merit.gradient * now.point).abs().sum())
     effort = Effort()
     for _ in range(_MAX_TRIALS):
         point = flat.clip(now.point + alpha * direction)
         if torch.equal(point, now.point):
-            return Trial(alpha, point, now.gradient if settings.lipschitz_objective is None else None)
+            return Trial(
+                alpha, point, now.gradient if settings.lipschitz_objective is None else None
+            )
         allowed = round_off - _SUFFICIENT * settings.eta * alpha * merit.reduction
-        point, violation, constraint_bend, spent = _constraints_at(now, merit, geometry, point, alpha)
+        point, violation, constraint_bend, spent = _constraints_at(
+            now, merit, geometry, point, alpha
+        )
         effort = effort.then(spent)
         step = point.to(direction.dtype) - now.point
         slope, squared = torch.stack([merit.gradient @ step, step @ step]).tolist()
@@ -69,7 +77,9 @@ def search(now: Iteration, merit: Merit, geometry: Geometry, direction: Tensor, 
             objective_bend = _curvature(gradient - now.gradient, step, merit.noise)
         rise += 0.5 * tau * (objective_bend or 0.0) * squared
         if rise <= allowed:
-            return Trial(alpha, point, gradient, max(objective_bend or 0.0, 0.0), constraint_bend, effort)
+            return Trial(
+                alpha, point, gradient, max(objective_bend or 0.0, 0.0), constraint_bend, effort
+            )
         alpha *= _backtrack(alpha * merit.reduction, rise)
     return Trial(0.0, now.point, effort=effort, failed=True)
 
@@ -103,7 +113,9 @@ def _constraints_at(
     if (given := now.settings.lipschitz_constraints) is not None:
         return point, expected + 0.5 * given * squared / float(scales.min()), given, Effort()
     values = problem.values_at(point)
-    violation, curved = torch.stack([(limits.excess(values) / scales).norm(), (values - linear).norm()]).tolist()
+    violation, curved = torch.stack(
+        [(limits.excess(values) / scales).norm(), (values - linear).norm()]
+    ).tolist()
     bend = 2 * curved / max(squared, 1e-300)
     harmless = _WORTH_CORRECTING * alpha * merit.reduction + 4 * torch.finfo(point.dtype).eps
     if not harmless < violation - expected < math.inf:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_sqp.problem.parameters import FlatParameters, Groups
@@ -25,14 +24,20 @@ class Moments:
         self.flat, self._state = flat, state
         self.first, self.second = flat.zeros(), flat.zeros()
         self._entries = []
-        for parameter, *views in zip(flat.tensors, *map(flat.split, (self.first, self.second)), strict=True):
+        for parameter, *views in zip(
+            flat.tensors, *map(flat.split, (self.first, self.second)), strict=True
+        ):
             entry = state.get(parameter) or {"step": 0}
             for key, view in zip(_KEYS, views, strict=True):
                 entry[key] = view.copy_(entry[key]) if key in entry else view
             self._entries.append(entry)
 
     def is_current(self, flat: FlatParameters, state: dict[Tensor, Any]) -> bool:
-        return flat is self.flat and state is self._state and (not self._entries[0]["step"] or state.get(flat.tensors[0]) is self._entries[0])
+        return (
+            flat is self.flat
+            and state is self._state
+            and (not self._entries[0]["step"] or state.get(flat.tensors[0]) is self._entries[0])
+        )
 
     def next_steps(self, moving: Sequence[bool]) -> list[int]:
         return [entry["step"] + move for entry, move in zip(self._entries, moving, strict=True)]

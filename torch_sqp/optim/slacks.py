@@ -29,10 +29,14 @@ def slack_form(
     (rows,) = torch.where(limits.lower < limits.upper)
     if len(rows):
         if room is None:
-            wide = torch.full((jacobian.n,), torch.inf, dtype=jacobian.dtype, device=jacobian.device)
+            wide = torch.full(
+                (jacobian.n,), torch.inf, dtype=jacobian.dtype, device=jacobian.device
+            )
             room = Box(-wide, wide)
         pairs = zip(room, limits.around(targets), strict=True)
-        room = Box(*(torch.cat([x.to(jacobian.dtype), s[rows].to(jacobian.dtype)]) for x, s in pairs))
+        room = Box(
+            *(torch.cat([x.to(jacobian.dtype), s[rows].to(jacobian.dtype)]) for x, s in pairs)
+        )
     return SlackForm(values - targets, jacobian.with_slacks(rows).compact(), room)
 
 

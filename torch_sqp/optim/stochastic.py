@@ -95,7 +95,13 @@ class StochasticSQP(ConstrainedOptimizer):
         )
         self._hessian = hessian
         self._mu = mu if mu is None or callable(mu) else checks.number("mu", mu, "(0, inf)")
-        if adaptive and (theta, mu, step_rule, lipschitz_every, lipschitz_samples) != (1e4, None, "auto", 100, 10):
+        if adaptive and (theta, mu, step_rule, lipschitz_every, lipschitz_samples) != (
+            1e4,
+            None,
+            "auto",
+            100,
+            10,
+        ):
             raise ValueError(
                 "theta, mu, step_rule, lipschitz_every and lipschitz_samples belong to the "
                 "unmodified Algorithm 1: pass adaptive=False with them"
@@ -104,7 +110,16 @@ class StochasticSQP(ConstrainedOptimizer):
             tau=checks.number("tau", tau, "(0, inf)"), xi=checks.number("xi", xi, "(0, inf)")
         )
         defaults = dict(lr=lr, lower=lower, upper=upper)
-        super().__init__(params, defaults, constraints, qp_solver, writer, log_every, skip_nonfinite, process_group)
+        super().__init__(
+            params,
+            defaults,
+            constraints,
+            qp_solver,
+            writer,
+            log_every,
+            skip_nonfinite,
+            process_group,
+        )
         self._shared_lr("(0, 1]")
         if not callable(hessian):
             self._given_hessian(self._problem())
@@ -166,7 +181,9 @@ class StochasticSQP(ConstrainedOptimizer):
             values=values,
             jacobian=jacobian,
             hessian=self._given_hessian(problem),
-            start=problem.join([y.reshape(-1) for y in self._multipliers.values()]) if self._multipliers else None,
+            start=problem.join([y.reshape(-1) for y in self._multipliers.values()])
+            if self._multipliers
+            else None,
         )
         if settings.adaptive:
             return adaptive_form.advance(iteration, self._state)

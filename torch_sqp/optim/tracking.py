@@ -14,6 +14,7 @@ from torch_sqp.qp.jacobian import Jacobian, Tile
 from torch_sqp.qp.projection import Box
 from torch_sqp.rules import refresh, screening
 
+
 @dataclass
 class Track:
     """The model of one constraint. Vectors are float64 (m,), over all of its rows.
@@ -114,7 +115,9 @@ class Tracker:
     def _is_cheap(self, evaluator: Evaluator) -> bool:
         small = evaluator.work <= max(refresh.CHEAP_WORK, self._problem.flat.n)
         # A row without a Jacobian has no model, so only its value can vouch for it.
-        return small or (evaluator.size > screening.SCREENED_FROM and evaluator.constraint._samples is None)
+        return small or (
+            evaluator.size > screening.SCREENED_FROM and evaluator.constraint._samples is None
+        )
 
     def _is_due(self, track: Track, evaluator: Evaluator) -> bool:
         fixed = evaluator.constraint._refresh
@@ -138,12 +141,16 @@ class Tracker:
                     slack.clamp(max=0.0).norm(),
                 ]
             ).tolist()
-            totals = zip(self.progress or [0.0] * 3, (track.violation, predicted, violation), strict=True)
+            totals = zip(
+                self.progress or [0.0] * 3, (track.violation, predicted, violation), strict=True
+            )
             self.progress = [total + part for total, part in totals]
             track.drift += error
             cheap = self._is_cheap(evaluator)
             if not cheap:
-                track.interval = refresh.next_interval(track.interval, track.age, error, evaluator.is_sampled)
+                track.interval = refresh.next_interval(
+                    track.interval, track.age, error, evaluator.is_sampled
+                )
             if not cheap or evaluator.constraint._surrogate is not None:
                 track.margin = refresh.next_margin(track.margin, miss)
             keep = (
@@ -155,7 +162,9 @@ class Tracker:
             )
         if not keep:
             track.jacobian = None
-            track.rows = screening.nearest(values, limits, track.multipliers, self._reach(track, values))
+            track.rows = screening.nearest(
+                values, limits, track.multipliers, self._reach(track, values)
+            )
         track.values, track.violation, track.age, track.rate = values, violation, 0, self._rate
         return track
 
@@ -166,7 +175,9 @@ class Tracker:
         return 2 * torch.maximum((values - track.values).abs().max(), track.swing.max())
 
     def _linearize(self, names: list[str], previous: dict[str, Track]) -> None:
-        self._problem.check_size({name: len(t.tracked(t.values)) for name, t in self.tracks.items()})
+        self._problem.check_size(
+            {name: len(t.tracked(t.values)) for name, t in self.tracks.items()}
+        )
         for name in names:
             track = self.tracks[name]
             old = previous.get(name)
@@ -191,7 +202,11 @@ class Tracker:
                 f"{label} was observed with shape {tuple(shape)}, but its function gives "
                 f"{tuple(evaluator.shape)}"
             )
-        limits = evaluator.limits if evaluator else flat_limits(constraint, shape, label, problem.flat.device)
+        limits = (
+            evaluator.limits
+            if evaluator
+            else flat_limits(constraint, shape, label, problem.flat.device)
+        )
         track = track or Track.starting_at(limits.clip(batch.values))
         due = evaluator is not None and self._is_due(track, evaluator)
         matrix = batch.jacobian.tiles[0].values
@@ -203,7 +218,13 @@ class Tracker:
             track.uncertainty, track.batches = track.noise + torch.inf, 0
         track.batches += 1
         track.values, track.noise, track.uncertainty = refresh.blend(
-            track.values, batch.values, batch.seen, track.noise, track.uncertainty, track.swing, track.batches
+            track.values,
+            batch.values,
+            batch.seen,
+            track.noise,
+            track.uncertainty,
+            track.swing,
+            track.batches,
         )
         if due and evaluator is not None:
             track = self._check(track, evaluator)
@@ -221,20 +242,29 @@ class Tracker:
         return self._problem.join_limits(boxes)
 
     def jacobian(self) -> Jacobian:
-        return self._problem.stack([t.jacobian for t in self.tracks.values() if t.jacobian is not None])
+        return self._problem.stack(
+            [t.jacobian for t in self.tracks.values() if t.jacobian is not None]
+        )
 
     def gathered(self, field: str) -> Tensor:
         """One field of the tracks, over the rows of all Jacobians."""
         return self._problem.join([t.tracked(getattr(t, field)) for t in self.tracks.values()])
 
-    def advance(self, change: Tensor, swing: Tensor, multipliers: Tensor, mean_multipliers: Tensor) -> None:
+    def advance(
+        self, change: Tensor, swing: Tensor, multipliers: Tensor, mean_multipliers: Tensor
+    ) -> None:
         """Carry the tracks over a step. The arguments run over the rows of all Jacobians."""
         start = 0
         for track in self.tracks.values():
             assert track.jacobian is not None
             own = slice(start, start + track.jacobian.m)
-            parts = (v if len(self.tracks) == 1 else v[own] for v in (change, swing, multipliers, mean_multipliers))
+            parts = (
+                v if len(self.tracks) == 1 else v[own]
+                for v in (change, swing, multipliers, mean_multipliers)
+            )
             moved, swung, track.multipliers, track.mean_multipliers = map(track.scattered, parts)
             track.values = track.values + moved
-            track.swing = track.swing.lerp(swung.abs(), 1.0 if track.turn == 1 and track.age == 0 else 0.2)
+            track.swing = track.swing.lerp(
+                swung.abs(), 1.0 if track.turn == 1 and track.age == 0 else 0.2
+            )
             track.age, track.jacobian_age, start = track.age + 1, track.jacobian_age + 1, own.stop

@@ -45,7 +45,9 @@ def point_positions(leaves: Sequence[Any], count: int) -> list[int]:
     return [
         index
         for index, leaf in enumerate(leaves)
-        if isinstance(leaf, Tensor) and not isinstance(leaf, nn.Parameter) and leaf.shape[:1] == (count,)
+        if isinstance(leaf, Tensor)
+        and not isinstance(leaf, nn.Parameter)
+        and leaf.shape[:1] == (count,)
     ]
 
 
@@ -135,7 +137,11 @@ class Differentiator:
                     pieces = self._by_autograd(args, count, select, method)
                 for rows, positions, blocks in pieces:
                     if rows.stop > done:  # An earlier method may have got part of the way.
-                        blocks = [block[done - rows.start :] for block in blocks] if done > rows.start else blocks
+                        blocks = (
+                            [block[done - rows.start :] for block in blocks]
+                            if done > rows.start
+                            else blocks
+                        )
                         assembly.add(slice(first + done, first + rows.stop), positions, blocks)
                         done = rows.stop
                     del blocks
@@ -180,7 +186,9 @@ class Differentiator:
         for rows in self._chunks(count):
             chunk = min(self.rows_at_once, rows.stop - rows.start)
             with torch.enable_grad():
-                blocks, output = jacrev(rows_of, has_aux=True, chunk_size=chunk)(self._detached(), rows)
+                blocks, output = jacrev(rows_of, has_aux=True, chunk_size=chunk)(
+                    self._detached(), rows
+                )
             self._check_captured(output)
             yield rows, self.touched, blocks
             del blocks
@@ -202,7 +210,9 @@ class Differentiator:
         batched = vmap(per_point, in_dims=(None, *[0] * len(mapped)))
         for part in self._chunks(points, each):
             with torch.enable_grad():
-                blocks, output = batched(self._detached(), *(leaves[i][part].detach() for i in mapped))
+                blocks, output = batched(
+                    self._detached(), *(leaves[i][part].detach() for i in mapped)
+                )
             self._check_captured(output)
             rows = slice(part.start * each, part.stop * each)
             yield rows, self.touched, [block.flatten(0, 1) for block in blocks]
@@ -233,7 +243,9 @@ class Differentiator:
 
 def _has_constant_gradient(output: Tensor, inputs: Sequence[Tensor], seed: Tensor) -> bool:
     """True for a linear function, but also for a piecewise linear one such as max."""
-    if any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in graph.nodes(output)):
+    if any(
+        isinstance(node, torch.autograd.function.BackwardCFunction) for node in graph.nodes(output)
+    ):
         return False  # A custom backward may depend on the point without saying so.
     try:
         with torch.enable_grad():

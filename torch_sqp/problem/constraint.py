@@ -77,7 +77,10 @@ class Constraint:
             raise ValueError(f"{label}: data limits a mean and pointwise each point; choose one")
         if combine is not None and data is None:
             raise ValueError(f"{label}: combine needs data")
-        for key, count in (("chunk_size", chunk_size), ("refresh", 1 if refresh is None else refresh)):
+        for key, count in (
+            ("chunk_size", chunk_size),
+            ("refresh", 1 if refresh is None else refresh),
+        ):
             if not isinstance(count, int) or count < 1:
                 raise ValueError(f"{label}: {key} must be a positive integer, not {count!r}")
         if (equals is None) == (lower is None and upper is None):

@@ -69,7 +69,11 @@ class Evaluator:
     def rebind(self, constraint: Constraint) -> None:
         """Go on with a constraint that differs only in its data's contents."""
         if constraint is not self.constraint:
-            self.constraint, self._args, self._line = constraint, self._placed(constraint._args), None
+            self.constraint, self._args, self._line = (
+                constraint,
+                self._placed(constraint._args),
+                None,
+            )
             if self._differentiator is not None:
                 self._differentiator.fn = constraint._fn
 
@@ -195,7 +199,9 @@ class Evaluator:
             raise NonFiniteError(f"{self.label} is {float(values[entry])} at entry {entry}")
         return values
 
-    def jacobian(self, values: Tensor, rows: Tensor | None = None, turn: int | None = None) -> Jacobian:
+    def jacobian(
+        self, values: Tensor, rows: Tensor | None = None, turn: int | None = None
+    ) -> Jacobian:
         """The Jacobian of all rows, or of the ascending indices `rows`, given the current `values`.
 
         With a `turn`, a constraint over many samples may use that turn's share of them.
@@ -219,7 +225,9 @@ class Evaluator:
         jacobian, intercept = self._line
         product = jacobian.times(self._flat.read())
         # Terms can cancel in the product, so the scale of its round-off is at least 1.
-        slack = _ROUND_OFF * torch.finfo(self._flat.dtype).eps * (1 + product.abs() + intercept.abs())
+        slack = (
+            _ROUND_OFF * torch.finfo(self._flat.dtype).eps * (1 + product.abs() + intercept.abs())
+        )
         return bool(((values - intercept - product).abs() <= slack).all())
 
     def _differentiate(self, rows: Tensor | None, turn: int | None) -> Jacobian:
@@ -259,7 +267,9 @@ class Evaluator:
         else:
             differentiator.add_rows(assembly, args, len(rows), lambda out: out.reshape(-1)[rows])
 
-    def _add_given(self, assembly: Assembly, given: Callable[..., Any], rows: Tensor | None) -> None:
+    def _add_given(
+        self, assembly: Assembly, given: Callable[..., Any], rows: Tensor | None
+    ) -> None:
         flat = self._flat
         tensors = [
             tensor
@@ -283,7 +293,9 @@ class Evaluator:
 
 def flat_limits(constraint: Constraint, shape: torch.Size, label: str, device: torch.device) -> Box:
     """The limits as float64 (m,) on `device`."""
-    return Box(*(limit.reshape(-1).to(device) for limit in spread(constraint._limits, shape, label)))
+    return Box(
+        *(limit.reshape(-1).to(device) for limit in spread(constraint._limits, shape, label))
+    )
 
 
 def _same(first: Tensor, second: Tensor) -> bool:

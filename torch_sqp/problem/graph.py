@@ -57,7 +57,10 @@ def pull_back(output: Tensor, inputs: Sequence[Tensor], seeds: Tensor, method: s
             row = torch.autograd.grad(output, inputs, seed, retain_graph=True, allow_unused=True)
         pairs = zip(inputs, row, strict=True)
         rows.append([torch.zeros_like(t) if part is None else part.to_dense() for t, part in pairs])
-    return [parts[0][None] if len(parts) == 1 else torch.stack(parts) for parts in zip(*rows, strict=True)]
+    return [
+        parts[0][None] if len(parts) == 1 else torch.stack(parts)
+        for parts in zip(*rows, strict=True)
+    ]
 
 
 def unit_seeds(output: Tensor, rows: slice) -> Tensor:

@@ -105,7 +105,7 @@ class ConstraintGuard(ModuleGuard):
         if "require_forward_param_sync" in fields:  # DistributedDataParallel.
             _swap(fields, "require_forward_param_sync", False, undo)
             _swap(fields, "require_backward_grad_sync", False, undo)
-        if not module.training:
+        if not fields.get("training"):  # A compiled module's wrapper has no mode of its own.
             return
         if isinstance(module, nn.RNNBase):  # cuDNN cannot differentiate one in evaluation mode.
             _swap(fields, "dropout", 0.0, undo)

@@ -46,7 +46,9 @@ class ResidualEvaluators:
             is_data = isinstance(arg, Tensor) and not isinstance(arg, nn.Parameter)
             key.append((arg.shape, arg.dtype) if is_data else id(arg))
         if self._evaluator is None or key != self._key:
-            self._evaluator = Evaluator(residuals, "the residual function", problem.flat, problem.ranks)
+            self._evaluator = Evaluator(
+                residuals, "the residual function", problem.flat, problem.ranks
+            )
             self._key = key
         self._evaluator.rebind(residuals)
         return self._evaluator

@@ -40,7 +40,9 @@ def as_box(lower: Any, upper: Any, owner: str) -> Box:
         low, high = (float(limit.expand_as(crossed)[crossed][0]) for limit in (lower, upper))
         raise ValueError(f"{owner}: lower ({low:g}) is above upper ({high:g})")
     if lower.isposinf().any() or upper.isneginf().any():
-        raise ValueError(f"{owner}: no value can reach a lower limit of inf or an upper one of -inf")
+        raise ValueError(
+            f"{owner}: no value can reach a lower limit of inf or an upper one of -inf"
+        )
     return Box(lower, upper)
 
 

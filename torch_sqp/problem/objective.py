@@ -34,13 +34,17 @@ class Objective:
         self.number: float | None = None
         self._random_state: RandomState | None = None
         device = problem.flat.device.type
-        self._autocast = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
+        self._autocast = (
+            torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
+        )
 
     def _call(self) -> Any:
         assert self.closure is not None
         precision: contextlib.AbstractContextManager[Any] = contextlib.nullcontext()
         if self._autocast is not None:  # Cached casts would outlive a move of the parameters.
-            precision = torch.autocast(self._problem.flat.device.type, self._autocast, cache_enabled=False)
+            precision = torch.autocast(
+                self._problem.flat.device.type, self._autocast, cache_enabled=False
+            )
         with torch.enable_grad(), precision:
             return self._problem.ranks.together(self.closure)
 
@@ -52,7 +56,9 @@ class Objective:
         if self.closure is not None:
             self.loss = self._call()
         elif all(p.grad is None for p in flat.tensors):
-            raise ValueError("no parameter has a gradient: call backward() first, or pass a closure")
+            raise ValueError(
+                "no parameter has a gradient: call backward() first, or pass a closure"
+            )
         gradient = flat.gradient()
         self.check(self.loss, gradient)
         return gradient
@@ -65,7 +71,9 @@ class Objective:
                 raise ValueError("the closure left no gradient: it must call loss.backward()")
             number = loss.detach().to(flat.device).mean(dtype=torch.float64)
         else:
-            number = checksum.new_full((), loss if isinstance(loss, float) else 0.0, dtype=torch.float64)
+            number = checksum.new_full(
+                (), loss if isinstance(loss, float) else 0.0, dtype=torch.float64
+            )
         mean, total = self._problem.ranks.mean(torch.stack([number, checksum])).tolist()
         if not math.isfinite(mean):
             raise NonFiniteError(f"the loss is {mean}")
@@ -75,7 +83,9 @@ class Objective:
                 for part, group in zip(flat.split(gradient), flat.group_numbers, strict=True)
                 if not part.isfinite().all()
             )
-            raise NonFiniteError(f"the gradient of the loss holds NaN or infinity{next(culprits, '')}")
+            raise NonFiniteError(
+                f"the gradient of the loss holds NaN or infinity{next(culprits, '')}"
+            )
         self.number = mean if isinstance(loss, Tensor | float) else None
 
     @contextlib.contextmanager

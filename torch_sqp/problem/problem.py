@@ -97,14 +97,19 @@ class Problem:
             what = f"the constraints, of which {max(counts, key=counts.__getitem__)!r} is largest,"
             check_size(what, sum(counts.values()), entries, self.flat)
 
-    def jacobians(self, values: Tensor, rows: dict[str, Tensor | None] | None = None) -> list[Jacobian]:
+    def jacobians(
+        self, values: Tensor, rows: dict[str, Tensor | None] | None = None
+    ) -> list[Jacobian]:
         """Each constraint's Jacobian at the current parameters, whose `values` (m,) were just evaluated.
 
         `rows` may pick indices by constraint name.
         """
         picks = {name: (rows or {}).get(name) for name in self.evaluators}
         self.check_size(
-            {name: self.evaluators[name].size if pick is None else len(pick) for name, pick in picks.items()}
+            {
+                name: self.evaluators[name].size if pick is None else len(pick)
+                for name, pick in picks.items()
+            }
         )
         return [
             self.evaluators[name].jacobian(part.reshape(-1), picks[name])

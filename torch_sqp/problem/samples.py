@@ -49,7 +49,9 @@ class Samples:
                 f"{type(data).__name__}"
             )
         elif getattr(data, "drop_last", False):
-            raise ValueError(f"{label}: its DataLoader would leave samples out; set drop_last=False")
+            raise ValueError(
+                f"{label}: its DataLoader would leave samples out; set drop_last=False"
+            )
         else:
             self._loader = data
 
@@ -91,7 +93,9 @@ class StratifiedSamples(Samples):
     def count(self, stratum: Tensor, strata: int, ranks: Ranks, device: torch.device) -> Tensor:
         """The size of each stratum over all ranks. `stratum` (N,) is negative to leave a sample out."""
         self.strata = strata
-        self._hashes = torch.cat([_hash(rows) for rows in self.tensors[0].split(self.chunk_size)]).cpu()
+        self._hashes = torch.cat(
+            [_hash(rows) for rows in self.tensors[0].split(self.chunk_size)]
+        ).cpu()
         counts = stratum[stratum >= 0].bincount(minlength=strata)
         signature = (int(self._hashes.sum()), *counts.tolist())
         if len(set(ranks.gather(signature))) > 1:  # Sharded, not replicated.
@@ -102,7 +106,9 @@ class StratifiedSamples(Samples):
 
     def arrange(self, stratum: Tensor) -> None:
         """Sort the samples, after `count`."""
-        order = ((stratum << _KEY_BITS) + self._hashes).argsort(stable=True)[int((stratum < 0).sum()) :]
+        order = ((stratum << _KEY_BITS) + self._hashes).argsort(stable=True)[
+            int((stratum < 0).sum()) :
+        ]
         counts = stratum[order].bincount(minlength=self.strata)
         self.tensors = [t.index_select(0, order.to(t.device)) for t in self.tensors]
         self._keys = [keys.tolist() for keys in self._hashes[order].split(counts.tolist())]
@@ -115,7 +121,10 @@ class StratifiedSamples(Samples):
                 edges = (((turn % windows + side) << _KEY_BITS) // windows for side in (0, 1))
                 start, stop = [start + bisect_left(keys, edge) for edge in edges]
             for low in range(start, stop, self.chunk_size):
-                yield stratum, tuple(t[low : min(low + self.chunk_size, stop)] for t in self.tensors)
+                yield (
+                    stratum,
+                    tuple(t[low : min(low + self.chunk_size, stop)] for t in self.tensors),
+                )
 
 
 def _hash(rows: Tensor) -> Tensor:

@@ -89,7 +89,9 @@ class StreamingEvaluator(Evaluator):
     def _combined(self, means: Tensor) -> Tensor:
         output = self._samples.combine(means)
         if not isinstance(output, Tensor):
-            raise TypeError(f"combine of {self.label} must return a tensor, not {type(output).__name__}")
+            raise TypeError(
+                f"combine of {self.label} must return a tensor, not {type(output).__name__}"
+            )
         return output
 
     def raw_values(self) -> Tensor:

@@ -51,10 +51,14 @@ def correct(
     """
     norms = geometry.row_norms
     wanted = rows.nearest_zero()
+    raised = scales is None
     if scales is None:
         scales = torch.maximum(norms, wanted.abs() / radius)
-    ratio = torch.linalg.vector_norm(wanted / scales) / (2 * radius)
-    damping = torch.addcmul(floor * norms.square(), scales.square(), ratio * ratio.clamp(max=1.0))
+    weighed = wanted / scales
+    ratio = torch.linalg.vector_norm(weighed) / (2 * radius)
+    # A raised scale flattens its row; allow for that, or the step would fall far short of the radius.
+    pull = torch.linalg.vector_norm(weighed * norms / scales) / (2 * radius) if raised else ratio
+    damping = torch.addcmul(floor * norms.square(), scales.square(), pull * ratio.clamp(max=1.0))
     qp = Projection(geometry, None, rows, box, damping)
     multipliers, reached, effort = project(qp, solver, -wanted.sign() * 1e-100)
     # At the solution -yᵀJv is ‖v‖²_H, plus a non-negative share of the bounds if any is active.

@@ -36,13 +36,17 @@ def solve_direction(
     """
     gradients = torch.atleast_2d(gradient).to(jacobian.dtype)
     if hessian is not None and hessian.dim() == 2:
-        steps, multipliers, efforts = _dense(gradients, hessian, jacobian, rows, box, solver, start, floor)
+        steps, multipliers, efforts = _dense(
+            gradients, hessian, jacobian, rows, box, solver, start, floor
+        )
     else:
         weights = None if hessian is None else hessian.to(jacobian.dtype).reciprocal()
         geometry = Geometry(jacobian, weights)
         box = None if box is None else box.to(jacobian.dtype)
         targets = -gradients if weights is None else -gradients * weights
-        qps = [Projection(geometry, target, rows, box, _damping(geometry, floor)) for target in targets]
+        qps = [
+            Projection(geometry, target, rows, box, _damping(geometry, floor)) for target in targets
+        ]
         solutions = project_batch(qps, solver, start)
         multipliers = [solution.multipliers for solution in solutions]
         steps = [qp.step(y) for qp, y in zip(qps, multipliers, strict=True)]
@@ -75,7 +79,9 @@ def _dense(
         (bounded,) = torch.where(box.lower.isfinite() | box.upper.isfinite())
         identity = torch.eye(jacobian.n, dtype=torch.float64, device=jacobian.device)
         matrix = torch.cat([matrix, identity[bounded]])
-        rows = Box(*(torch.cat([row, bound[bounded]]) for row, bound in zip(rows, box, strict=True)))
+        rows = Box(
+            *(torch.cat([row, bound[bounded]]) for row, bound in zip(rows, box, strict=True))
+        )
         if start is not None:  # A variable that starts on a bound is likely to stay there.
             resting = (box.upper == 0).double() - (box.lower == 0).double()
             start = torch.cat([start, 1e-100 * resting[bounded]])
@@ -83,15 +89,22 @@ def _dense(
         factor.T, torch.cat([matrix, -gradients.double()]), upper=True, left=False
     )
     geometry = Geometry(Jacobian.of(whitened[: len(matrix)]))
-    qps = [Projection(geometry, target, rows, None, _damping(geometry, floor)) for target in whitened[len(matrix) :]]
+    qps = [
+        Projection(geometry, target, rows, None, _damping(geometry, floor))
+        for target in whitened[len(matrix) :]
+    ]
     solutions = project_batch(qps, solver, start)
     steps = []
     for qp, solution in zip(qps, solutions, strict=True):
         whitened_step = qp.step(solution.multipliers)[:, None]
         step = torch.linalg.solve_triangular(factor.T, whitened_step, upper=True)[:, 0]
         if box is not None:  # Put a variable whose bound is active exactly on it.
-            push = torch.zeros_like(step).index_copy_(0, bounded, solution.multipliers[jacobian.m :])
-            step = torch.where(push > 0, box.upper, torch.where(push < 0, box.lower, box.clip(step)))
+            push = torch.zeros_like(step).index_copy_(
+                0, bounded, solution.multipliers[jacobian.m :]
+            )
+            step = torch.where(
+                push > 0, box.upper, torch.where(push < 0, box.lower, box.clip(step))
+            )
         steps.append(step.to(jacobian.dtype))
     multipliers = [solution.multipliers[: jacobian.m] for solution in solutions]
     return steps, multipliers, [solution.effort for solution in solutions]

@@ -51,7 +51,9 @@ class Jacobian:
         return Jacobian((Tile(0, 0, matrix),), m, n, matrix.dtype, matrix.device)
 
     @staticmethod
-    def stack(parts: Sequence["Jacobian"], n: int, dtype: torch.dtype, device: torch.device) -> "Jacobian":
+    def stack(
+        parts: Sequence["Jacobian"], n: int, dtype: torch.dtype, device: torch.device
+    ) -> "Jacobian":
         """Put `parts`, of which there may be none, one below the other."""
         if len(parts) == 1:
             return parts[0]

@@ -25,7 +25,12 @@ def project(qp: Projection, solver: str, start: Tensor | None = None) -> Solutio
         # Old multipliers can be huge where the dual was unbounded, and drown the step in round-off.
         best = _better(best, newton.solve(qp))
     missed = best.effort.residual > limit
-    if missed and solver == "auto" and qpth_layer.installed() and qpth_layer.size(qp) <= _FALLBACK_SIZE:
+    if (
+        missed
+        and solver == "auto"
+        and qpth_layer.installed()
+        and qpth_layer.size(qp) <= _FALLBACK_SIZE
+    ):
         best = _better(best, _through_qpth([qp])[0])
     return best
 

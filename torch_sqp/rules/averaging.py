@@ -15,7 +15,7 @@ def blend(
     carried: Tensor, uncertainty: float, sample: Tensor, noise: float, count: int
 ) -> tuple[Tensor, float]:
     """The new estimate (n,) and its uncertainty. That and `noise` are expected squared errors."""
-    gain = uncertainty / (uncertainty + noise) if 0 < noise and uncertainty < float("inf") else 1.0
+    gain = uncertainty / (uncertainty + noise) if noise > 0 and uncertainty < float("inf") else 1.0
     # The floor makes old errors fade even when `uncertainty` flatters the estimate.
     gain = max(gain, (count + 1) ** -0.75)
     return carried.lerp(sample, gain), gain * noise

@@ -23,7 +23,9 @@ def displacement(point: Tensor, noisy: bool) -> float:
     return share * max(1.0, float(point.norm()))
 
 
-def estimate(probe: Probe, point: Tensor, clip: Clip, length: float, count: int, seed: int) -> float:
+def estimate(
+    probe: Probe, point: Tensor, clip: Clip, length: float, count: int, seed: int
+) -> float:
     """The largest ratio of change to distance over `count` probes inside the bounds."""
     generator = torch.Generator().manual_seed(seed)
     largest, direction = 0.0, None
@@ -43,7 +45,9 @@ def estimate(probe: Probe, point: Tensor, clip: Clip, length: float, count: int,
     return largest
 
 
-def jacobian_change(here: Jacobian, there: Jacobian, weights: Tensor) -> tuple[float, Tensor, Tensor]:
+def jacobian_change(
+    here: Jacobian, there: Jacobian, weights: Tensor
+) -> tuple[float, Tensor, Tensor]:
     """The spectral norm of the difference D, from row `weights` (m,) by power iteration.
 
     Returns the norm, and D's leading right (n,) and left (m,) singular vectors, unnormalised.

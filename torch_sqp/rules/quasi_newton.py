@@ -29,7 +29,9 @@ def updated(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
     if found < _DAMPING * believed:
         change = pushed.lerp(change, (1 - _DAMPING) * believed / (believed - found))
         found = _DAMPING * believed
-    result = hessian.addr(change, change, alpha=1 / found).addr_(pushed, pushed, alpha=-1 / believed)
+    result = hessian.addr(change, change, alpha=1 / found).addr_(
+        pushed, pushed, alpha=-1 / believed
+    )
     result.diagonal().mul_(1 + 1 / _CONDITION)
     usable = (torch.linalg.cholesky_ex(result).info == 0) & result.isfinite().all()
     return result if usable else hessian

@@ -57,7 +57,13 @@ def next_trust(trust: float, before: float, predicted: float, found: float) -> f
 
 
 def blend(
-    estimate: Tensor, observed: Tensor, seen: Tensor, noise: Tensor, uncertainty: Tensor, swing: Tensor, count: int
+    estimate: Tensor,
+    observed: Tensor,
+    seen: Tensor,
+    noise: Tensor,
+    uncertainty: Tensor,
+    swing: Tensor,
+    count: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A Kalman update of each row by its `count`-th batch: the estimate, noise and uncertainty."""
     surprise = torch.where(seen, observed - estimate, 0.0)

@@ -1,0 +1,111 @@
+"""What each rank of test_distributed.py runs. It also runs as one process, for the reference."""
+
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.utils.tensorboard import SummaryWriter
+
+from tests.support import OPTIMIZERS, closure_of, outputs
+from torch_sqp import BatchConstraint, Constraint, SQPError, fairness
+
+CASES = [("adam", "replicated"), ("adam", "sharded"), ("adaptive", "sharded"), ("paper", "sharded")]
+
+
+class Job:
+    def __init__(self, kind, layout, **options):
+        self.rank, self.ranks = (dist.get_rank(), 2) if dist.is_initialized() else (0, 1)
+        torch.manual_seed(0)
+        self.inputs, groups = torch.randn(4000, 3).double(), torch.arange(4000) % 2
+        groups[3700:] = 2  # Absent from the first shard.
+        self.inputs[:, 0] += groups
+        self.net = net = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 1)).double()
+        self.model = nn.parallel.DistributedDataParallel(net) if self.ranks > 1 else net
+        mine = slice(None)
+        if layout == "sharded" and self.ranks > 1:
+            mine = (slice(0, 1300), slice(1300, None))[self.rank]
+        self.batch = BatchConstraint(upper=0.1) if kind == "adam" else None
+        self.spoil = 1.0
+        constraints = [
+            fairness.demographic_parity(self.model, self.inputs[mine], groups[mine], limit=0.02),
+            Constraint(lambda m, x: m(x).square(), self.model, data=self.inputs[mine], upper=0.2),
+            Constraint(lambda: outputs(self.model, self.inputs[:1]) * self.spoil, equals=0.3),
+            *filter(None, [self.batch]),
+        ]
+        self.optimizer = OPTIMIZERS[kind](net.parameters(), constraints=constraints, **options)
+
+    def run(self, start, stop, factor=1.0):
+        def loss():
+            x = self.inputs[32 * step : 32 * step + 32][self.rank :: self.ranks]
+            predictions = outputs(self.model, x)
+            if self.batch:
+                self.batch.observe(predictions.mean())
+            return factor * (predictions - x[:, 0]).square().mean()
+
+        for step in range(start, stop):  # noqa: B007
+            self.optimizer.step(closure_of(self.optimizer, loss))
+        return self
+
+    def point(self):
+        return nn.utils.parameters_to_vector(self.net.parameters()).detach()
+
+    def save(self, path):
+        torch.save([self.net.state_dict(), self.optimizer.state_dict()], path)
+
+    def load(self, path):
+        for owner, saved in zip(
+            (self.net, self.optimizer), torch.load(path, weights_only=True), strict=True
+        ):
+            owner.load_state_dict(saved)
+        return self
+
+
+def failure(work):
+    try:
+        work()
+    except (SQPError, ValueError, TypeError) as error:
+        return f"{type(error).__name__}: {error}"
+    return "none"
+
+
+def main(folder):
+    dist.init_process_group("gloo")
+    rank, found = dist.get_rank(), {}
+    for kind, layout in CASES:
+        job = Job(kind, layout).run(0, 8)
+        job.save(folder / f"{kind}-{layout}-{rank}.pt")
+        found[kind, layout] = job.run(8, 16).point()
+    found["from one rank"] = Job("adam", "sharded").load(folder / "single.pt").run(8, 16).point()
+
+    with SummaryWriter(folder / f"log{rank}") as writer:
+        job = Job("adam", "sharded", writer=writer).run(0, 8)
+    found["loss"] = failure(lambda: job.run(8, 9, torch.nan if rank else 1.0))
+    job.spoil = torch.nan if rank else 1.0
+    found["constraint"] = failure(lambda: job.run(8, 9))
+    job.spoil = "text" if rank else 1.0
+    found["exception"] = failure(lambda: job.run(8, 9))
+    job.spoil = 1.0
+    found["after faults"] = job.run(8, 16).point()
+
+    job = Job("adam", "sharded", skip_nonfinite=True).run(0, 1, torch.nan if rank else 1.0)
+    found["skipped"] = job.optimizer.last_step.skipped
+    unequal = Constraint(outputs, job.net, job.inputs[rank : rank + 1], upper=0)
+    found["unequal"] = failure(
+        OPTIMIZERS["adam"](job.net.parameters(), constraints=unequal).violation
+    )
+    found["gauss_newton"] = failure(lambda: Job("gauss_newton", "sharded"))
+
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    sharded = fully_shard(nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,)))
+    found["fsdp"] = failure(lambda: OPTIMIZERS["adam"](sharded.parameters()))
+    torch.save(found, folder / f"found{rank}.pt")
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

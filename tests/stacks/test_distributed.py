@@ -1,0 +1,72 @@
+"""Two gloo ranks on loopback, under torchrun, against one process on the same global batches."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.stacks.ranks import CASES, Job
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, pytestconfig):
+    folder = tmp_path_factory.mktemp("ranks")
+    Job("adam", "sharded").run(0, 8).save(folder / "single.pt")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    launch = (
+        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    )
+    subprocess.run(
+        [sys.executable, *launch.split(), "-m", "tests.stacks.ranks", folder],
+        cwd=pytestconfig.rootpath,
+        env=os.environ | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}),
+        check=True,
+        timeout=300,
+    )
+    return folder
+
+
+def both(folder, key):
+    return [torch.load(folder / f"found{rank}.pt", weights_only=True)[key] for rank in (0, 1)]
+
+
+def assert_close(found, expected):
+    torch.testing.assert_close(found, expected, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize(("kind", "layout"), CASES)
+def test_ranks_agree_with_each_other_and_with_one_process(folder, kind, layout):
+    first, second = both(folder, (kind, layout))
+    assert torch.equal(first, second)
+    assert_close(first, Job(kind, layout).run(0, 16).point())
+    assert_close(first, Job(kind, layout).load(folder / f"{kind}-{layout}-1.pt").run(8, 16).point())
+
+
+def test_a_checkpoint_of_one_process_resumes_on_two(folder):
+    assert_close(both(folder, "from one rank"), both(folder, ("adam", "sharded")))
+
+
+def test_a_fault_on_one_rank_stops_both_and_loses_nothing(folder):
+    for key in ("loss", "constraint"):
+        assert all(message.startswith("NonFiniteError") for message in both(folder, key))
+    assert both(folder, "exception")[0].startswith("SQPError: rank 1 failed with TypeError")
+    assert both(folder, "skipped") == [True, True]
+    assert all(map(torch.equal, both(folder, "after faults"), both(folder, ("adam", "sharded"))))
+
+
+@pytest.mark.parametrize(
+    ("key", "cause"),
+    [("unequal", "different ranks"), ("gauss_newton", "one process"), ("fsdp", "sharded")],
+)
+def test_refusals(folder, key, cause):
+    assert all(cause in message for message in both(folder, key))
+
+
+def test_only_the_first_rank_logs(folder):
+    tags = [EventAccumulator(str(folder / f"log{r}")).Reload().Tags()["scalars"] for r in (0, 1)]
+    assert "sqp/loss" in tags[0] and not tags[1]
