@@ -15,7 +15,7 @@ IMAGES = Path(__file__).parent.parent / "docs" / "images"
 
 
 class Store:
-    """Results by job, one JSON line each, so that an interrupted benchmark picks up where it was."""
+    """Results by job, one JSON line each, so that an interrupted benchmark can go on."""
 
     def __init__(self, name: str) -> None:
         RESULTS.mkdir(exist_ok=True)
@@ -29,7 +29,7 @@ class Store:
     def run(
         self, work: Callable[..., Any], jobs: Iterable[Sequence[Any]], workers: int = 1
     ) -> list[Any]:
-        """`work(*job)` for each job that has no result yet, on one thread a worker; then all results."""
+        """`work(*job)` for each job, unless it is stored already. A worker has one thread."""
         jobs = list(jobs)
         pending = [(work, job) for job in jobs if json.dumps(job) not in self._results]
         if pending:

@@ -71,7 +71,7 @@ def initial_values(
 def normal_derivatives(
     u: Field, points: Tensor, normals: Tensor, values: Any, *, name: str = "normal_derivative"
 ) -> Constraint:
-    """∇u · normal equals `values` at `points` (N, D). `normals` is (N, D) or (D,), used as given."""
+    """∇u · normal equals `values` at `points` (N, D), for unit `normals` (N, D) or (D,)."""
     _check_points(points, name)
     normals = torch.as_tensor(normals, dtype=points.dtype, device=points.device)
     if normals.shape not in (points.shape, points.shape[1:]):

@@ -37,7 +37,7 @@ def hock_schittkowski() -> list[str]:
 
 
 def others(count: int) -> list[str]:
-    """The `count` smallest, by n + m, with a general constraint and no Hock-Schittkowski lineage."""
+    """The `count` smallest, by n + m, with a general constraint and no name in HS*."""
     table = eligible().query("mcon > 0")
     sizes = (table.dim + table.mcon).sort_index().sort_values(kind="stable")
     return [name for name in sizes.index if not name.startswith("HS")][:count]

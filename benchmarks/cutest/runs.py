@@ -63,7 +63,7 @@ def optimizer_for(problem: Problem, **options: Any) -> tuple[Tensor, StochasticS
 
 
 def stochastic_sqp(oracle: Oracle, adaptive: bool, replayable: bool = True) -> Iterator[np.ndarray]:
-    """A step's probes share its noise, as they would share a minibatch, unless not `replayable`."""
+    """If `replayable`, a step's probes share its noise, as they would share a minibatch."""
     x, optimizer = optimizer_for(oracle.problem, adaptive=adaptive)
 
     def closure() -> None:
@@ -79,7 +79,7 @@ def stochastic_sqp(oracle: Oracle, adaptive: bool, replayable: bool = True) -> I
 
 
 def _standard_form(problem: Problem) -> list[tuple[bool, np.ndarray, np.ndarray]]:
-    """For the equalities and the inequalities that exist: matrix c - offset = 0, or ≤ 0."""
+    """For the equalities and the inequalities: matrix c - offset = 0, or ≤ 0."""
     equal, identity = problem.row_lower == problem.row_upper, np.eye(problem.m)
     above, below = (~equal & np.isfinite(limit) for limit in (problem.row_upper, problem.row_lower))
     offsets = np.concatenate([problem.row_upper[above], -problem.row_lower[below]])
@@ -91,7 +91,7 @@ def _standard_form(problem: Problem) -> list[tuple[bool, np.ndarray, np.ndarray]
 
 
 def augmented_lagrangian(oracle: Oracle, lr: float, penalty: float) -> Iterator[np.ndarray]:
-    """Cooper with projected Adam on a cosine schedule, and a dual rate of a tenth of the penalty."""
+    """Cooper with projected Adam on a cosine schedule. The dual rate is a tenth of the penalty."""
     problem = oracle.problem
     x = torch.nn.Parameter(torch.from_numpy(problem.start.copy()))
     forms = _standard_form(problem)

@@ -1,4 +1,4 @@
-"""The methods, each as the optimizer that the schedule drives and a function that takes one step."""
+"""Each method: the optimizer that the schedule drives, and a function that takes one step."""
 
 import itertools
 from collections.abc import Callable

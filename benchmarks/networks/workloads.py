@@ -123,7 +123,7 @@ class Equation:
         raise NotImplementedError
 
     def autograd_residuals(self, model: nn.Module, points: Tensor) -> Tensor:
-        """The same through plain autograd, which is faster when only the loss gradient is needed."""
+        """The same through plain autograd, which is faster for the loss gradient alone."""
         raise NotImplementedError
 
     @property

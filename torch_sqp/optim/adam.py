@@ -10,25 +10,27 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 from torch.optim.optimizer import ParamsT
 
 from torch_sqp.monitor.record import StepRecord
 from torch_sqp.optim import checkpoint, checks
-from torch_sqp.optim.base import ConstrainedOptimizer, Outcome
+from torch_sqp.optim.base import ConstrainedOptimizer
 from torch_sqp.optim.moments import Moments, Segment
+from torch_sqp.optim.outcome import Outcome
 from torch_sqp.optim.tracking import Track, Tracker
 from torch_sqp.problem.constraint import Constraint
 from torch_sqp.problem.objective import Objective
 from torch_sqp.problem.problem import Problem
-from torch_sqp.qp.composite import correct, correct_and_project, damping_floor
-from torch_sqp.qp.projection import Effort, Geometry
+from torch_sqp.qp.composite import CompositeStep, correct, correct_and_project, damping_floor
+from torch_sqp.qp.projection import TINY, Box, Effort, Geometry
 from torch_sqp.rules import refresh
 
 # In the projection no weight exceeds the typical one by more than this factor. Otherwise units
 # whose gradients have died, and whose weights are therefore huge, would take the whole correction.
 _WEIGHT_CAP = 10.0
-# A violation below this many swings needs no trust region: the projection mends it in passing.
-_NEGLIGIBLE = 1e-4
+# A violation below this many swings needs no QP of its own: the projection mends it in passing.
+_SLIGHT = 0.03
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,6 @@ class SQPAdam(ConstrainedOptimizer):
         trust = self._state.trust
         if tracker.progress is not None:
             trust = refresh.next_trust(trust, *tracker.progress)
-        details: dict[str, Any] = {"trust_radius": trust}
         # From here on no user code runs, and this mode makes each small operation cheaper.
         with torch.inference_mode():
             excess = {n: tracker.limits[n].excess(t.values) for n, t in tracker.tracks.items()}
@@ -149,40 +150,40 @@ class SQPAdam(ConstrainedOptimizer):
                 gradient += jacobian.transposed_times(previous)
             first, second, step, scale = _adam(self._moments, segments, point, gradient)
             del gradient
-            effort, change, swing, multipliers = (
-                Effort(),
-                0 * previous,
-                tracker.gathered("swing"),
-                previous,
-            )
             if jacobian.m and rate > 0:
+                radius = trust * _to_weights(scale, segments)
+                geometry = Geometry(jacobian, scale, damped=True)
                 # The first moment holds Jᵀy for the mean of past multipliers. Take that out again,
                 # so that the QP prices the whole gradient.
                 beta = self.param_groups[0]["betas"][0]
                 mean = mean.lerp(previous, 1 - beta)
-                geometry = Geometry(jacobian, scale, damped=True)
-                radius = _to_weights(scale, segments)
                 step += geometry.move(mean / (1 - beta ** (self._steps + 1)))
-                rows, room, floor = (
-                    tracker.row_limits(),
-                    flat.room(point),
-                    damping_floor(flat.dtype),
-                )
-                correction = None
-                if (rows.nearest_zero().abs() > _NEGLIGIBLE * swing).any():
-                    correction = correct(geometry, rows, room, trust * radius, floor, self._solver)
-                step, change, swing, multipliers, effort = correct_and_project(
-                    geometry, step, rows, room, correction, floor, self._solver, previous
-                )
-            tracker.advance(change, swing, multipliers, mean)
-            details["direction_norm"] = torch.linalg.vector_norm(step)
+                found = self._project(step, geometry, tracker, flat.room(point), radius)
+            else:
+                found = CompositeStep(step, 0 * mean, tracker.gathered("swing"), previous, Effort())
+            tracker.advance(found.rows, found.target_rows, found.multipliers, mean)
+            details = {"trust_radius": trust, "direction_norm": vector_norm(found.step)}
             by_name = {n: t.multipliers.view(tracker.shapes[n]) for n, t in tracker.tracks.items()}
-            point = flat.clip(step.add_(point))
-        state = (
-            _State(tracker.tracks, trust),
-            _AdamStep(first, second, self._moments.next_steps(moving)),
+            point = flat.clip(found.step.add_(point))
+        update = _AdamStep(first, second, self._moments.next_steps(moving))
+        state = _State(tracker.tracks, trust), update
+        return Outcome(point, state, excess, by_name, found.effort, details)
+
+    def _project(
+        self, target: Tensor, geometry: Geometry, tracker: Tracker, room: Box | None, radius: float
+    ) -> CompositeStep:
+        """The step nearest `target` that also mends the violation, as far as `radius` allows."""
+        rows, floor = tracker.row_limits(), damping_floor(target.dtype)
+        swings = rows.nearest_zero().div_(tracker.gathered("swing") + TINY)
+        needed, correction = float(vector_norm(swings, torch.inf)), None
+        if needed > _SLIGHT:
+            correction = correct(geometry, rows, room, radius, floor, self._solver)
+        else:  # With this damping, mending in passing moves no further than one swing.
+            floor += needed**2 / 4
+        start = tracker.gathered("multipliers")
+        return correct_and_project(
+            geometry, target, rows, room, correction, floor, self._solver, start
         )
-        return Outcome(point, state, excess, by_name, effort, details)
 
     def _commit(self, problem: Problem, outcome: Outcome, record: StepRecord) -> None:
         state, update = outcome.state

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torch_sqp.optim import checkpoint
-from torch_sqp.optim.base import Outcome
 from torch_sqp.optim.iteration import Iteration, times_hessian
 from torch_sqp.optim.line_search import Merit, Trial, search
 from torch_sqp.optim.optimality import infeasible, is_stuck
+from torch_sqp.optim.outcome import Outcome
 from torch_sqp.qp.composite import correct, damping_floor
 from torch_sqp.qp.projection import Box, Effort, Geometry
 from torch_sqp.rules import averaging, merit, quasi_newton
@@ -65,7 +65,7 @@ class State(checkpoint.State):
 
 
 def advance(now: Iteration, state: State) -> Outcome:
-    problem, settings, jacobian = now.problem, now.settings, now.jacobian
+    settings, jacobian = now.settings, now.jacobian
     sizes = now.point.abs().clamp(min=1.0).to(jacobian.dtype)
     state, gradient = _learn(now, state, sizes)
     hessian = now.hessian if now.hessian is not None else state.hessian
@@ -185,14 +185,16 @@ def _learn(now: Iteration, state: State, sizes: Tensor) -> tuple[State, Tensor]:
         if now.start is None
         else now.jacobian.transposed_times(now.start) - last["pull"]
     )
-    if hessian is not None:
+    # Over a shorter step than this, the change in the Jacobian is mostly round-off.
+    shortest = torch.finfo(now.point.dtype).eps ** 0.7
+    if hessian is not None and (step / sizes).abs().max() > shortest:
         expected = times_hessian(hessian, step) - turn
         round_off = (10 * torch.finfo(now.point.dtype).eps * float(now.gradient.norm())) ** 2
         if (
             max(float(change @ change), float(expected @ expected))
             > _SIGNIFICANT**2 * error + round_off
         ):
-            hessian = quasi_newton.updated(hessian, step, change + turn)
+            hessian = quasi_newton.updated(hessian, step, change + turn, sizes)
         elif error:  # The difference is lost in noise: believe the model.
             change, error = expected, 0.0
     sample_noise = float((now.gradient - last["sample"]).square().sum()) / 2

@@ -8,40 +8,26 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torch_sqp.errors import NonFiniteError, SQPError, SQPWarning
+from torch_sqp.errors import NonFiniteError, SQPWarning
 from torch_sqp.monitor.board import Board
 from torch_sqp.monitor.record import KKTErrors, Restoration, StepRecord
 from torch_sqp.monitor.stall import StallWatch
 from torch_sqp.optim import checkpoint, checks
 from torch_sqp.optim.optimality import kkt_errors
+from torch_sqp.optim.outcome import Outcome, review
 from torch_sqp.optim.restoration import restore
 from torch_sqp.problem import parameters
 from torch_sqp.problem.constraint import BatchConstraint, Constraint
 from torch_sqp.problem.isolation import ModuleGuard, full_precision
 from torch_sqp.problem.objective import Closure, Objective
 from torch_sqp.problem.problem import Problem, largest, named
-from torch_sqp.qp.projection import Effort, tolerance
 from torch_sqp.qp.solvers import SOLVERS
-
-# A subproblem with a larger relative residual gives no usable step.
-_USELESS_RESIDUAL = 0.1
-
-
-class Outcome(NamedTuple):
-    """A finished step. `excess` (by name) is measured where it began; `details` go in its record."""
-
-    point: Tensor
-    state: Any
-    excess: dict[str, Tensor]
-    multipliers: dict[str, Tensor]
-    effort: Effort
-    details: dict[str, Any]
 
 
 class ConstrainedOptimizer(Optimizer):
@@ -165,7 +151,7 @@ class ConstrainedOptimizer(Optimizer):
             problem.flat.write(start)
             raise
 
-    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Closure | None = None) -> Any:
         """Take one step and return the closure's loss. If this raises, nothing has changed."""
         problem = self._problem()
         objective = Objective(closure, problem, self._closure_guard)
@@ -176,7 +162,9 @@ class ConstrainedOptimizer(Optimizer):
                     point = problem.flat.read()
                 with full_precision(problem.flat.device):
                     outcome = self._advance(problem, point, objective)
-                record, violations = self._review(problem, outcome, objective.number)
+                record, violations = review(outcome, self._steps + 1, objective.number, point.dtype)
+                for message in self._stalls.check(record.step, violations):
+                    warnings.warn(message, SQPWarning, stacklevel=3)
         except NonFiniteError as error:
             if not self._skip_nonfinite:
                 raise
@@ -195,41 +183,6 @@ class ConstrainedOptimizer(Optimizer):
         if self._board is not None and self._board.is_due(record.step) and problem.ranks.is_first:
             self._board.write(record, violations, self._multipliers)
         return objective.loss
-
-    def _review(
-        self, problem: Problem, outcome: Outcome, loss: float | None
-    ) -> tuple[StepRecord, dict[str, float]]:
-        """Check a step before it is committed. All its numbers reach the host in one transfer."""
-        tensors = {
-            key: value for key, value in outcome.details.items() if isinstance(value, Tensor)
-        }
-        scalars = [outcome.point.sum(), *tensors.values(), *map(largest, outcome.excess.values())]
-        checksum, *numbers = torch.stack(scalars).tolist()
-        if checksum - checksum != 0:
-            raise NonFiniteError("the step overflowed: lower lr, or scale the loss and constraints")
-        effort = outcome.effort
-        if effort.residual > tolerance(problem.flat.dtype):
-            advice = "The constraints may be nearly dependent or very badly scaled."
-            if effort.residual > _USELESS_RESIDUAL:
-                raise SQPError(
-                    f"the {effort.solver} solver failed on a subproblem, with a relative KKT "
-                    f"residual of {effort.residual:.2g}. {advice}"
-                )
-            message = f"a subproblem missed its tolerance; see last_step.qp_residual. {advice}"
-            warnings.warn(message, SQPWarning, stacklevel=4)
-        violations = dict(zip(outcome.excess, numbers[len(tensors) :], strict=True))
-        record = StepRecord(
-            step=self._steps + 1,
-            loss=loss,
-            violation=max(violations.values(), default=0.0),
-            qp_solver=effort.solver,
-            qp_iterations=effort.iterations,
-            qp_residual=effort.residual,
-            **(outcome.details | dict(zip(tensors, numbers, strict=False))),
-        )
-        for message in self._stalls.check(record.step, violations):
-            warnings.warn(message, SQPWarning, stacklevel=4)
-        return record, violations
 
     def _commit(self, problem: Problem, outcome: Outcome, record: StepRecord) -> None:
         """Safe to repeat."""

@@ -1,10 +1,4 @@
-"""The checkpoint format, and the check that a checkpoint belongs to this problem.
-
-Format 1 is torch's dictionary ("state", "param_groups") with these further keys: "format_version";
-"problem", as made by `describe`; "layout", the trainable flags and their type; "settings"; "multipliers", by
-constraint name; "step"; and the fields of the optimizer's own state. It holds only tensors, numbers,
-strings, None, lists, tuples and dictionaries, so it loads with `weights_only=True`.
-"""
+"""The checkpoint format (see docs/checkpoints.md), and the check that one fits this problem."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -16,7 +16,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_sqp.optim import checkpoint, checks
-from torch_sqp.optim.base import ConstrainedOptimizer, Outcome
+from torch_sqp.optim.base import ConstrainedOptimizer
+from torch_sqp.optim.outcome import Outcome
 from torch_sqp.problem.assembly import check_size
 from torch_sqp.problem.constraint import Constraint
 from torch_sqp.problem.evaluator import Evaluator
@@ -165,7 +166,8 @@ class _Model:
     """Residuals and constraints, stacked in that order and linearised at `point`.
 
     The merit function is Σ weight · (distance of value + shift from its limits)², with weight 1 and
-    limit 0 for a residual. Scaled to equal length, a constraint row weighs `stiffness` times as much as all residuals.
+    limit 0 for a residual. Scaled to equal length, a constraint row weighs `stiffness` times as
+    much as all residuals together.
     """
 
     def __init__(self, problem: Problem, residuals: Evaluator, point: Tensor, state: _State):

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sqp.optim.base import Outcome
+from torch_sqp.optim.outcome import Outcome
 from torch_sqp.problem.objective import Objective
 from torch_sqp.problem.problem import Problem
 from torch_sqp.qp.direction import Direction, solve_direction
@@ -59,7 +59,7 @@ class Iteration:
         return self.problem.limits.excess(self.values)
 
     def repeat_noise(self) -> float:
-        """How far a replay's gradient is from the step's: zero unless torch's state misses a source of chance."""
+        """How far a replay's gradient is from the step's: 0 if torch draws all of its noise."""
         return float((self.objective.gradient_at(self.point) - self.gradient).norm())
 
     def direction(

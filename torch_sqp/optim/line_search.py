@@ -1,7 +1,7 @@
 """The adaptive form's step size: backtracking on τ f + ‖violation‖, from gradients alone.
 
-The change in f over a step is taken by the trapezoid rule from the same minibatch's gradient at both
-ends. That is the paper's quadratic bound, with L and Γ measured along the step itself.
+The change in f over a step is taken by the trapezoid rule from the same minibatch's gradient at
+both ends. That is the paper's quadratic bound, with L and Γ measured along the step.
 """
 
 import math

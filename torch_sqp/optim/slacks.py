@@ -1,4 +1,4 @@
-"""The paper's form of a problem: equalities c = fn(x) - s = 0, with a bounded slack s an inequality."""
+"""The paper's form of a problem: c = fn(x) - s = 0, where an inequality has a bounded slack s."""
 
 from typing import NamedTuple
 

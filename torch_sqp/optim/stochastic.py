@@ -12,8 +12,9 @@ from torch.optim.optimizer import ParamsT
 
 from torch_sqp.optim import adaptive as adaptive_form
 from torch_sqp.optim import algorithm1, checks
-from torch_sqp.optim.base import ConstrainedOptimizer, Outcome
+from torch_sqp.optim.base import ConstrainedOptimizer
 from torch_sqp.optim.iteration import Iteration, Settings
+from torch_sqp.optim.outcome import Outcome
 from torch_sqp.problem.constraint import Constraint
 from torch_sqp.problem.objective import Objective
 from torch_sqp.problem.problem import Problem
@@ -140,13 +141,14 @@ class StochasticSQP(ConstrainedOptimizer):
         n = problem.flat.n
         if getattr(given, "ndim", 0) == 2 and n > MAX_SIZE:
             raise ValueError(
-                f"a dense hessian for {n:,} parameters makes a dense QP of {8 * n * n / 1e9:.2g} GB "
+                f"a dense hessian for {n:,} parameters takes {8 * n * n / 1e9:.2g} GB "
                 f"a matrix; the limit is {MAX_SIZE:,} parameters. Pass a diagonal."
             )
         hessian = torch.as_tensor(given, dtype=torch.float64, device=problem.flat.device).detach()
         if hessian.shape not in ((), (n,), (n, n)):
             raise ValueError(
-                f"hessian must be a number or have shape ({n},) or ({n}, {n}), not {tuple(hessian.shape)}"
+                f"hessian must be a number or have shape ({n},) or ({n}, {n}), not "
+                f"{tuple(hessian.shape)}"
             )
         if hessian.dim() < 2:
             hessian, valid = hessian.expand(n), bool((hessian > 0).all())

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torch_sqp.problem.constraint import BatchConstraint
 from torch_sqp.problem.evaluator import Evaluator, flat_limits
@@ -128,45 +129,40 @@ class Tracker:
     def _check(self, track: Track | None, evaluator: Evaluator) -> Track:
         """Evaluate, learn from the model's error, and drop a Jacobian that has had its time."""
         values, limits = evaluator.values(), evaluator.limits
-        slack = limits.slack(values)
-        if track is None or track.age == 0:
-            track = track or Track.starting_at(values)
-            violation, keep = float(slack.clamp(max=0.0).norm()), False
-        else:
-            miss = values - track.values
-            error, predicted, violation = torch.stack(
-                [
-                    refresh.model_error(*map(track.tracked, (miss, track.swing, slack))),
-                    limits.excess(track.values).norm(),
-                    slack.clamp(max=0.0).norm(),
-                ]
-            ).tolist()
-            totals = zip(
-                self.progress or [0.0] * 3, (track.violation, predicted, violation), strict=True
-            )
-            self.progress = [total + part for total, part in totals]
-            track.drift += error
-            cheap = self._is_cheap(evaluator)
-            if not cheap:
-                track.interval = refresh.next_interval(
-                    track.interval, track.age, error, evaluator.is_sampled
-                )
-            if not cheap or evaluator.constraint._surrogate is not None:
-                track.margin = refresh.next_margin(track.margin, miss)
-            keep = (
-                cheap
-                and evaluator.constraint._refresh is None
-                and track.rows is None
-                and track.drift < refresh.CHEAP_DRIFT
-                and track.jacobian_age < refresh.LONGEST_JACOBIAN_AGE
-            )
-        if not keep:
+        track = track or Track.starting_at(values)
+        if track.age == 0:
+            track.violation = float(vector_norm(limits.excess(values)))
+        if track.age == 0 or not self._learn(track, values, evaluator):
             track.jacobian = None
-            track.rows = screening.nearest(
-                values, limits, track.multipliers, self._reach(track, values)
-            )
-        track.values, track.violation, track.age, track.rate = values, violation, 0, self._rate
+            reach = self._reach(track, values)
+            track.rows = screening.nearest(values, limits, track.multipliers, reach)
+        track.values, track.age, track.rate = values, 0, self._rate
         return track
+
+    def _learn(self, track: Track, values: Tensor, evaluator: Evaluator) -> bool:
+        """Compare the forecast with the true `values`. Returns whether the Jacobian may stay."""
+        limits, constraint = evaluator.limits, evaluator.constraint
+        miss, slack = values - track.values, limits.slack(values)
+        errors = refresh.model_errors(*map(track.tracked, (miss, track.swing, slack)))
+        vectors = (errors, limits.excess(track.values), slack.clamp(max=0.0))
+        error, predicted, violation = torch.stack([vector_norm(v) for v in vectors]).tolist()
+        error /= max(errors.numel(), 1) ** 0.5
+        seen = (track.violation, predicted, violation)
+        self.progress = [a + b for a, b in zip(self.progress or [0.0] * 3, seen, strict=True)]
+        track.violation, track.drift = violation, track.drift + error
+        cheap = self._is_cheap(evaluator)
+        if not cheap:
+            sampled = evaluator.is_sampled
+            track.interval = refresh.next_interval(track.interval, track.age, error, sampled)
+        if not cheap or constraint._surrogate is not None:
+            track.margin = refresh.next_margin(track.margin, miss)
+        return (
+            cheap
+            and constraint._refresh is None
+            and track.drift < refresh.CHEAP_DRIFT
+            and track.jacobian_age < refresh.LONGEST_JACOBIAN_AGE
+            and not screening.is_overtaken(track.rows, slack, miss)
+        )
 
     def _reach(self, track: Track, values: Tensor) -> Tensor | None:
         """How far any row may move before the next check, judged by the last interval."""

@@ -1,6 +1,7 @@
-"""One constraint, bound to the flat parameters: checked values and Jacobians at the current point."""
+"""One constraint, bound to the flat parameters: its checked values and Jacobians."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -109,12 +110,12 @@ class Evaluator:
 
     def _survey(self) -> torch.Size:
         output = self._ranks.together(lambda: self._examine(self._args))
-        if self._ranks.size > 1:
-            if not all(_same(output.cpu(), other) for other in self._ranks.gather(output.cpu())):
-                raise ValueError(
-                    f"{self.label} has different values on different ranks. Give every rank the "
-                    "same arguments, or pass each rank's shard as data=, whose mean is global."
-                )
+        others = self._ranks.gather(output.cpu())
+        if not all(_same(others[0], other) for other in others[1:]):
+            raise ValueError(
+                f"{self.label} has different values on different ranks. Give every rank the "
+                "same arguments, or pass each rank's shard as data=, whose mean is global."
+            )
         return output.shape
 
     def _examine(self, args: Sequence[Any]) -> Tensor:
@@ -194,7 +195,7 @@ class Evaluator:
     def values(self) -> Tensor:
         """The values in float64 (m,)."""
         values = self.raw_values()
-        if not values.isfinite().all():
+        if not math.isfinite(values.sum()):
             entry = int(values.isfinite().int().argmin())
             raise NonFiniteError(f"{self.label} is {float(values[entry])} at entry {entry}")
         return values
@@ -220,7 +221,7 @@ class Evaluator:
         return jacobian
 
     def _on_line(self, values: Tensor) -> bool:
-        """Whether a constraint that looked linear still is: a kink or new data shows in its values."""
+        """Whether a constraint that looked linear still is: a kink shows in its values."""
         assert self._line is not None
         jacobian, intercept = self._line
         product = jacobian.times(self._flat.read())

@@ -37,7 +37,7 @@ def hides_leaves(output: Tensor) -> bool:
 
 
 def pull_back(output: Tensor, inputs: Sequence[Tensor], seeds: Tensor, method: str) -> list[Tensor]:
-    """For `seeds` (k, m) and `output` (m,), one block (k, *shape) for each input. Keeps the graph."""
+    """For `seeds` (k, m) and `output` (m,), a block (k, *shape) an input. Keeps the graph."""
     if method == "batched" and len(seeds) > 1:
         blocks = torch.autograd.grad(
             output, inputs, seeds, retain_graph=True, allow_unused=True, is_grads_batched=True

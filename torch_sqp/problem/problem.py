@@ -100,7 +100,7 @@ class Problem:
     def jacobians(
         self, values: Tensor, rows: dict[str, Tensor | None] | None = None
     ) -> list[Jacobian]:
-        """Each constraint's Jacobian at the current parameters, whose `values` (m,) were just evaluated.
+        """Each constraint's Jacobian here, where `values` (m,) were just evaluated.
 
         `rows` may pick indices by constraint name.
         """

@@ -91,7 +91,7 @@ class StratifiedSamples(Samples):
         self._counts: list[int] = []
 
     def count(self, stratum: Tensor, strata: int, ranks: Ranks, device: torch.device) -> Tensor:
-        """The size of each stratum over all ranks. `stratum` (N,) is negative to leave a sample out."""
+        """Each stratum's size over all ranks. A negative `stratum` (N,) leaves a sample out."""
         self.strata = strata
         self._hashes = torch.cat(
             [_hash(rows) for rows in self.tensors[0].split(self.chunk_size)]

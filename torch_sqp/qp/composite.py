@@ -56,7 +56,7 @@ def correct(
         scales = torch.maximum(norms, wanted.abs() / radius)
     weighed = wanted / scales
     ratio = torch.linalg.vector_norm(weighed) / (2 * radius)
-    # A raised scale flattens its row; allow for that, or the step would fall far short of the radius.
+    # A raised scale flattens its row; unless the damping allows for that, the step falls short.
     pull = torch.linalg.vector_norm(weighed * norms / scales) / (2 * radius) if raised else ratio
     damping = torch.addcmul(floor * norms.square(), scales.square(), pull * ratio.clamp(max=1.0))
     qp = Projection(geometry, None, rows, box, damping)

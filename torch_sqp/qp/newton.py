@@ -19,6 +19,7 @@ _SINGULAR = 1e-3
 _SEARCH_BATCH = 2**15
 
 
+@torch.inference_mode()  # It makes each of the many small operations cheaper.
 def solve(qp: Projection, start: Tensor | None = None, limit: int | None = None) -> Solution:
     """Solve `qp` from the multipliers `start`, in at most `limit` iterations."""
     jacobian = qp.geometry.jacobian

@@ -93,6 +93,7 @@ def _least_squares(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(triangle, (right @ orthogonal)[:, None], upper=True)[:, 0]
 
 
+@torch.inference_mode()
 def solve_normal(
     values: Tensor, jacobian: Jacobian, mu: float, box: Box | None, solver: str = "auto"
 ) -> NormalStep:
@@ -111,9 +112,10 @@ def solve_normal(
     if solver != "qpth":
         free = step == newton_step
         for count in range(1, _GUESSES + 1):
-            step, residual, free = _try_face(problem, step, free, box)
-            if free is None:
+            step, residual, better = _try_face(problem, step, free, box)
+            if better is None:
                 return NormalStep(step, Effort("newton", count, residual))
+            free = better
     return _by_projections(problem, problem.coordinates(newton_step), box, solver)
 
 

@@ -37,7 +37,7 @@ class Box(NamedTuple):
         return torch.clamp(vector, self.lower, self.upper)
 
     def nearest_zero(self) -> Tensor:
-        return self.lower.clamp(min=0.0).minimum(self.upper)
+        return self.lower.relu().minimum(self.upper)
 
     def excess(self, vector: Tensor) -> Tensor:
         """How far each entry lies above (positive) or below (negative) its limits."""
@@ -185,5 +185,5 @@ class Projection:
         size = self.size
         if self.geometry.damped:  # Light damping makes large multipliers, and G y rounds with them.
             size = torch.add(size, multipliers.abs() @ norms, alpha=_CANCELLATION)
-        residual = float((gap / norms).abs().max() / size)
+        residual = float(torch.linalg.vector_norm(gap.div_(norms), torch.inf) / size)
         return residual if residual == residual else float("inf")

@@ -7,8 +7,9 @@ from torch import Tensor
 DENSE_UP_TO = 200
 # Powell's damping: one pair may lower the curvature along its step to no less than this share.
 _DAMPING = 0.2
-# The Gram matrix of the direction subproblem loses the digits of H's condition number.
-_CONDITION = 1e9
+# The Gram matrix of the direction subproblem loses the digits of H's condition number, taken in
+# units of the variables' sizes.
+_CONDITION = 1e12
 
 
 def initial(gradient: Tensor, sizes: Tensor) -> Tensor:
@@ -18,7 +19,7 @@ def initial(gradient: Tensor, sizes: Tensor) -> Tensor:
     return ((gradient * sizes).norm().clamp(min=1e-8) / sizes.square()).diag()
 
 
-def updated(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
+def updated(hessian: Tensor, step: Tensor, change: Tensor, sizes: Tensor) -> Tensor:
     """H after the Lagrangian's gradient changed by `change` (n,) over `step` (n,)."""
     if hessian.dim() == 0:
         return torch.maximum(change.norm() / step.norm(), 0.7 * hessian).clamp(min=1e-12)
@@ -32,6 +33,7 @@ def updated(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
     result = hessian.addr(change, change, alpha=1 / found).addr_(
         pushed, pushed, alpha=-1 / believed
     )
-    result.diagonal().mul_(1 + 1 / _CONDITION)
+    diagonal, squares = result.diagonal(), sizes.square()
+    diagonal.add_((diagonal * squares).max() / squares, alpha=1 / _CONDITION)
     usable = (torch.linalg.cholesky_ex(result).info == 0) & result.isfinite().all()
     return result if usable else hessian

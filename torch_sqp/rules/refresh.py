@@ -25,21 +25,20 @@ _STEP_ERROR = 0.3
 _MOST_TRUST = 1e6
 
 
-def model_error(error: Tensor, swing: Tensor, slack: Tensor) -> Tensor:
-    """The root mean square of the rows' errors in swings. Room to a limit excuses an error."""
-    ratios = error / torch.add(swing, slack.clamp(min=0.0), alpha=0.1).add_(1e-300)
-    return torch.linalg.vector_norm(ratios) / max(len(error), 1) ** 0.5
+def model_errors(miss: Tensor, swing: Tensor, slack: Tensor) -> Tensor:
+    """Each row's error in swings. Room to a limit excuses an error."""
+    return miss / torch.add(swing, slack.relu(), alpha=0.1).add_(1e-300)
 
 
 def next_interval(interval: int, age: int, error: float, sampled: bool) -> int:
-    """Steps until the next evaluation of a costly constraint that erred by `error` in `age` steps."""
+    """Steps to the next check of a costly constraint that erred by `error` in `age` steps."""
     factor = (_COSTLY_ERROR / max(error, 1e-9)) ** 0.5
     proposal = min(max(age * factor, interval / 2), 2 * interval)
     return min(max(round(proposal), 1), _LONGEST_INTERVAL * (1 + sampled))
 
 
 def rate_has_jumped(rate: float, earlier: float) -> bool:
-    """Whether lr has halved or doubled. Checks then crowd towards the end of a decaying schedule."""
+    """Whether lr has halved or doubled. Checks thus crowd to the end of a decaying schedule."""
     return not earlier / 2 <= rate <= 2 * earlier
 
 
@@ -49,7 +48,7 @@ def next_margin(margin: Tensor | None, error: Tensor) -> Tensor:
 
 
 def next_trust(trust: float, before: float, predicted: float, found: float) -> float:
-    """The trust radius, in Adam steps, given the violation's norm at two checks and its forecast."""
+    """The trust radius, in Adam steps, from the violation at two checks and its forecast."""
     if before - found < 0.25 * (before - predicted) or before == 0:
         return max(trust / 2, 1.0)
     held_back = predicted > 0.1 * before and before - found > 0.75 * (before - predicted)

@@ -13,6 +13,11 @@ _NEWCOMERS = 128
 _MOST = 1024
 
 
+def is_overtaken(rows: Tensor | None, slack: Tensor, move: Tensor) -> bool:
+    """Whether a row outside `rows` is within its last `move` (m,) of a limit, or beyond it."""
+    return rows is not None and bool((slack - move.abs()).index_fill_(0, rows, 0.0).min() < 0)
+
+
 def nearest(
     values: Tensor, limits: Box, multipliers: Tensor | None = None, reach: Tensor | None = None
 ) -> Tensor | None:

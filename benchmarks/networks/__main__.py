@@ -1,0 +1,65 @@
+"""python -m benchmarks.networks [workload ...]
+
+Tunes every method, then times five seeds of each, one run at a time. Results are kept in
+benchmarks/results, so an interrupted run goes on where it stopped.
+"""
+
+import sys
+
+from matplotlib import pyplot as plt
+
+from benchmarks.common import IMAGES, Store, print_table
+from benchmarks.networks.methods import METHODS
+from benchmarks.networks.training import median, run, tuned
+from benchmarks.networks.workloads import WORKLOADS
+
+SEEDS = range(5)
+Runs = dict[str, list[dict[str, float]]]
+_FLOOR = 1e-8  # Where a violation of zero is drawn.
+
+
+def measure(name: str) -> Runs:
+    settings = {method: tuned(name, method, workers=2) for method in METHODS}
+    # The methods take turns, so that a slow spell of the machine falls on all of them.
+    jobs = [(name, method, settings[method], seed) for seed in SEEDS for method in METHODS]
+    results = Store("networks").run(run, jobs)
+    runs = {method: results[index :: len(METHODS)] for index, method in enumerate(METHODS)}
+    quality = {"error": ".1e"} if WORKLOADS[name].equalities else {"loss": ".4f", "accuracy": ".2%"}
+    rows = [
+        [
+            method,
+            ", ".join(f"{value:g}" for value in settings[method].values()),
+            f"{median(each, 'violation'):.0e} / {max(one['violation'] for one in each):.0e}",
+            *(format(median(each, key), style) for key, style in quality.items()),
+            f"{median(each, 'seconds') / median(runs['Cooper'], 'seconds'):.2f}",
+        ]
+        for method, each in runs.items()
+    ]
+    print_table([name, "settings", "violation", *quality, "time"], rows)
+    return runs
+
+
+def plot(results: dict[str, Runs]) -> None:
+    figure, axes = plt.subplots(1, len(results), figsize=(11, 3.4), layout="constrained")
+    for axis, (name, runs) in zip(axes, results.items(), strict=True):
+        key, label = (
+            ("error", "relative L2 error") if name == "Poisson" else ("loss", "training loss")
+        )
+        for (method, each), marker in zip(runs.items(), "os^v", strict=True):
+            violations = [max(one["violation"], _FLOOR) for one in each]
+            axis.scatter(
+                violations, [one[key] for one in each], label=method, marker=marker, alpha=0.75
+            )
+        axis.set(
+            title=name, xscale="log", ylabel=label, yscale="log" if key == "error" else "linear"
+        )
+    figure.supxlabel(f"violation at the end of training (0 is drawn at {_FLOOR:g})", size="medium")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    IMAGES.mkdir(parents=True, exist_ok=True)
+    figure.savefig(IMAGES / "networks.png", dpi=90)
+
+
+if __name__ == "__main__":
+    found = {name: measure(name) for name in sys.argv[1:] or WORKLOADS}
+    if not sys.argv[1:]:
+        plot({name: found[name] for name in ("Adult", "Credit", "Poisson")})

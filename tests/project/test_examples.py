@@ -1,0 +1,57 @@
+"""The examples at full size, and the notebooks at a small one."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+pytest.importorskip("matplotlib")
+
+# For each example, patterns in its output and the most that each number may be.
+EXAMPLES = {
+    "fair_classifier": {
+        r"SQPAdam, soft +\S+ +(\S+)": 0.02,
+        r"SQPAdam, hard(?: +\S+){3} +(\S+) +\S+\n": 0.021,
+    },
+    "poisson": {r"error (\S+),": 5e-3, r"violation (\S+)": 1e-4},
+    "heat": {r"error (\S+),": 5e-3, r"violation (\S+)": 1e-4},
+    "portfolio": {r"violation (\S+)": 1e-6},
+    "gauss_newton": {r"error (\S+),": 1e-5, r"violation (\S+)": 1e-5},
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, tmp_path):
+    output = subprocess.check_output(
+        [sys.executable, "-W", "error::UserWarning", ROOT / "examples" / f"{name}.py"],
+        cwd=tmp_path,
+        env=os.environ | {"MPLBACKEND": "agg", "OMP_NUM_THREADS": "1"},
+        text=True,
+    )
+    for pattern, most in EXAMPLES[name].items():
+        assert float(re.search(pattern, output)[1]) <= most, output
+    assert (tmp_path / "runs" / f"{name}.png").exists()
+    assert list((tmp_path / "runs" / name).rglob("events.*"))
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebook(path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    def plots():
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    notebook = nbformat.read(path, as_version=4)
+    committed = plots()
+    (cell,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", []))
+    cell.source = "STEPS, LIMITS = 40, [0.02, 0.1]"
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    nbclient.execute(notebook, cwd=path.parent)
+    assert plots() == committed > 0

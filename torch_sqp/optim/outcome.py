@@ -1,0 +1,58 @@
+"""A finished step, and the last check before it is committed."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sqp.errors import NonFiniteError, SQPError, SQPWarning
+from torch_sqp.monitor.record import StepRecord
+from torch_sqp.problem.problem import largest
+from torch_sqp.qp.projection import Effort, tolerance
+
+# A subproblem with a larger relative residual gives no usable step.
+_USELESS_RESIDUAL = 0.1
+
+
+class Outcome(NamedTuple):
+    """A finished step. `excess` is measured where it began; `details` go in its record."""
+
+    point: Tensor
+    state: Any
+    excess: dict[str, Tensor]
+    multipliers: dict[str, Tensor]
+    effort: Effort
+    details: dict[str, Any]
+
+
+def review(
+    outcome: Outcome, step: int, loss: float | None, dtype: torch.dtype
+) -> tuple[StepRecord, dict[str, float]]:
+    """The step's record and its violations by name. All numbers reach the host in one transfer."""
+    tensors = {key: value for key, value in outcome.details.items() if isinstance(value, Tensor)}
+    scalars = [outcome.point.sum(), *tensors.values(), *map(largest, outcome.excess.values())]
+    checksum, *numbers = torch.stack(scalars).tolist()
+    if checksum - checksum != 0:
+        raise NonFiniteError("the step overflowed: lower lr, or scale the loss and constraints")
+    effort = outcome.effort
+    if effort.residual > tolerance(dtype):
+        advice = "The constraints may be nearly dependent or very badly scaled."
+        if effort.residual > _USELESS_RESIDUAL:
+            raise SQPError(
+                f"the {effort.solver} solver failed on a subproblem, with a relative KKT "
+                f"residual of {effort.residual:.2g}. {advice}"
+            )
+        message = f"a subproblem missed its tolerance; see last_step.qp_residual. {advice}"
+        warnings.warn(message, SQPWarning, stacklevel=4)
+    violations = dict(zip(outcome.excess, numbers[len(tensors) :], strict=True))
+    record = StepRecord(
+        step=step,
+        loss=loss,
+        violation=max(violations.values(), default=0.0),
+        qp_solver=effort.solver,
+        qp_iterations=effort.iterations,
+        qp_residual=effort.residual,
+        **(outcome.details | dict(zip(tensors, numbers, strict=False))),
+    )
+    return record, violations
