@@ -52,9 +52,8 @@ writer.close()
 t, x = torch.linspace(0, 1, 101), midpoints[:, 0]
 grid = torch.cartesian_prod(t, x)
 values, exact = model(grid).detach().view(101, 50), solution(grid).view(101, 50)
-print(
-    f"relative L2 error {(values - exact).norm() / exact.norm():.1e}, violation {opt.violation():.1e}"
-)
+error = (values - exact).norm() / exact.norm()
+print(f"relative L2 error {error:.1e}, violation {opt.violation():.1e}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
 for index in (0, 20, 50, 100):

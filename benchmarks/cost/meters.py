@@ -2,6 +2,7 @@
 
 import contextlib
 import multiprocessing
+import os
 import resource
 import statistics
 import sys
@@ -50,7 +51,11 @@ def peak_bytes() -> int:
 
 def in_new_process(fn: Callable[..., T], *args: Any) -> T:
     """For peaks of memory. A fork server's children do not inherit this process's peak."""
-    with multiprocessing.get_context("forkserver").Pool(1, torch.set_num_threads, (1,)) as pool:
+    # glibc then returns freed tensors at once, so that the peak is that of live memory.
+    with (
+        mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="65536"),
+        multiprocessing.get_context("forkserver").Pool(1, torch.set_num_threads, (1,)) as pool,
+    ):
         return pool.apply(fn, args)
 
 

@@ -1,6 +1,7 @@
 """A step's time, memory and synchronisations as the number of parameters grows."""
 
 import functools
+import statistics
 from collections.abc import Callable
 from typing import Any
 
@@ -24,7 +25,7 @@ class Task:
     Half of the rows are equalities. The others are inequalities, which the loss pushes against.
     """
 
-    def __init__(self, n: int, m: int, tensors: int = 10) -> None:
+    def __init__(self, n: int, m: int, tensors: int = 10, refresh: int | None = None) -> None:
         self.params = [nn.Parameter(torch.rand(n // tensors)) for _ in range(tensors)]
         for parameter in self.params:
             parameter.grad = torch.ones_like(parameter)
@@ -34,7 +35,7 @@ class Task:
 
         start = rows(*self.params).detach()
         lower = torch.where(torch.arange(m) % 2 == 0, start, -torch.inf)
-        self.constraint = Constraint(rows, *self.params, lower=lower, upper=start)
+        self.constraint = Constraint(rows, *self.params, lower=lower, upper=start, refresh=refresh)
 
     def closure(self) -> None:
         """In place where it can be, so that it adds nothing to the peak of memory."""
@@ -45,33 +46,37 @@ class Task:
         return OPTIMIZERS[name](self.params, constraints=self.constraint, **options)
 
 
-def _own_cost(n: int, m: int) -> tuple[float, float, float]:
-    """SQPAdam's own time, the floor's, and the extra peak memory in vectors of n."""
-    small = Task(1000, m)
-    small.optimizer("SQPAdam").step(small.closure)  # Loads the code that a step needs.
+def _times(n: int, m: int) -> tuple[float, float]:
+    """SQPAdam's own time, and the floor's."""
     task = Task(n, m)
-    before = meters.peak_bytes()
-    own = meters.own_seconds(task.optimizer("SQPAdam"), task.closure, 7)
-    vectors = (meters.peak_bytes() - before) / (4 * n)
+    own = meters.own_seconds(task.optimizer("SQPAdam"), task.closure, 9)
     matrix, adam = torch.ones(m, n), torch.optim.Adam(task.params)
 
     def floor() -> None:
         matrix @ matrix.T, (matrix @ matrix[0]) @ matrix, adam.step()
 
-    return own, seconds(floor, 5), vectors
+    return own, seconds(floor, 5)
+
+
+def _extra_vectors(n: int, m: int) -> float:
+    """The rise of the peak over three steps, each with a new Jacobian, in vectors of n."""
+    for size in (1000, n):  # The small run loads the code that a step needs.
+        task = Task(size, m, refresh=1)
+        optimizer, before = task.optimizer("SQPAdam"), meters.peak_bytes()
+        for _ in range(3):
+            optimizer.step(task.closure)
+    return (meters.peak_bytes() - before) / (4 * n)
 
 
 def beside_the_floor() -> None:
     rows = []
     for m in (8, 64):
-        costs = {n: meters.in_new_process(_own_cost, n, m) for n in (10**6, 10**7)}
-        for n, (own, floor, vectors) in costs.items():
-            growth = f"{own / costs[10**6][0]:.1f}" if n > 10**6 else ""
-            rows.append(
-                [f"{n:,}", m, f"{own / floor:.2f}", f"{vectors:.1f}", f"{1.25 * m + 10:g}", growth]
-            )
-    header = ["n", "m", "own time / floor", "extra vectors", "1.25 m + 10", "time / that at 10⁶"]
-    print_table(header, rows)
+        times = {n: _times(n, m) for n in (10**6, 10**7)}
+        for n, (own, floor) in times.items():
+            vectors = f"{meters.in_new_process(_extra_vectors, n, m):.1f} of {1.25 * m + 10:g}"
+            growth = f"{own / times[10**6][0]:.1f}" if n > 10**6 else ""
+            rows.append([f"{n:,}", m, f"{own / floor:.2f}", vectors, growth])
+    print_table(["n", "m", "own time / floor", "extra vectors", "time / that at 10⁶"], rows)
 
 
 def _bounded_peak(name: str) -> int:
@@ -89,20 +94,21 @@ def a_million_bounds() -> None:
     print_table(["10⁶ bounded parameters, 8 rows", "peak of the whole process, GB"], rows)
 
 
+def _beside_adam(name: str, m: int) -> float:
+    """The two take turns, so that a slow spell of the machine falls on both."""
+    task, other = Task(10, m, tensors=1), Task(10, m, tensors=1)
+    optimizer, adam = task.optimizer(name), torch.optim.Adam(other.params)
+
+    def noisy() -> None:
+        task.closure()
+        task.params[0].grad += 0.1 * torch.randn(10)
+
+    turns = (meters.own_seconds(optimizer, noisy, 50) / seconds(adam.step, 300) for _ in range(11))
+    return statistics.median(turns)
+
+
 def ten_variables() -> None:
-    rows = []
-    for name in OPTIMIZERS:
-        ratios = []
-        for m in (1, 2):
-            task = Task(10, m, tensors=1)
-
-            def noisy(task: Task = task) -> None:
-                task.closure()
-                task.params[0].grad += 0.1 * torch.randn(10)
-
-            own = meters.own_seconds(task.optimizer(name), noisy, 500)
-            ratios.append(f"{own / seconds(torch.optim.Adam(task.params).step, 2000):.1f}")
-        rows.append([name, *ratios])
+    rows = [[name, *(f"{_beside_adam(name, m):.1f}" for m in (1, 2))] for name in OPTIMIZERS]
     print_table(["own time / Adam.step, 10 variables", "an equality", "and an inequality"], rows)
 
 

@@ -127,15 +127,15 @@ def grid(workload: Workload, method: str) -> list[dict[str, float]]:
     """The settings that a method is tuned over. A margin tightens the limits that it trains for."""
     axes: dict[str, list[float]] = {"lr": [workload.lr]}
     if method == "Adam + penalty":
-        axes["penalty"] = [0.1, 1, 10, 100] if workload.equalities else [3, 10, 30, 100]
+        axes["penalty"] = [0.01, 0.1, 1, 10, 100] if workload.equalities else [3, 10, 30, 100]
     elif method != "SQPAdam" and workload.equalities:
-        axes |= {"dual_lr": [0.01, 0.1, 1, 10], "penalty": [0.1, 1, 10, 100]}
+        axes |= {"dual_lr": [0.001, 0.01, 0.1, 1], "penalty": [0.01, 0.1, 1, 10, 100]}
     elif method != "SQPAdam":
         axes |= {"dual_lr": [0.003, 0.01, 0.03, 0.1, 0.3], "penalty": [0, 1]}
     if method != "SQPAdam" and not workload.equalities:
         axes["margin"] = [0, 0.003]
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
-    # For equalities the classical dual rate is the penalty itself, and a larger one oscillates.
-    return [
-        p for p in points if not workload.equalities or p.get("dual_lr", 0) <= p.get("penalty", 0)
-    ]
+    # For equalities, dual rates from a hundredth to a tenth of the penalty: larger ones diverge.
+    if workload.equalities and "dual_lr" in axes:
+        return [p for p in points if 9 < p["penalty"] / p["dual_lr"] < 101]
+    return points

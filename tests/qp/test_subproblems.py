@@ -134,6 +134,8 @@ def test_tiles_and_slacks_act_like_the_dense_matrix():
     matrix[1, 10000] = matrix[4, 10001] = -1
     v, y, columns = torch.rand(10002), torch.randn(72, dtype=F64), torch.tensor([3, 9992, 10001])
     assert torch.equal(operator.dense(), matrix)
+    added = operator.add_transposed(torch.ones(10002), y, v)
+    torch.testing.assert_close(added, 1 + v * (y @ matrix).float(), atol=1e-4, rtol=0)
     assert torch.equal(operator.dense(columns), matrix[:, columns])
     torch.testing.assert_close(operator.gram(v), matrix * v @ matrix.T)
     torch.testing.assert_close(operator.times(v), matrix @ v.double(), atol=1e-3, rtol=0)

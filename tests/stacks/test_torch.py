@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.optim import lr_scheduler
 
+from benchmarks.cost.scale import count_synchronisations
 from tests.support import OPTIMIZERS, Regression, assert_identical, train, vector
 from torch_sqp import BatchConstraint, Constraint, SQPAdam, StochasticSQP, fairness, physics
 
@@ -104,6 +105,20 @@ def test_a_compiled_model():
     assert optimizer.violation() < 1e-4
 
 
+def test_a_compiled_model_under_a_minibatch_constraint():
+    model, inputs = torch.compile(nn.Linear(3, 1), backend="aot_eager"), torch.randn(16, 3)
+    mean = BatchConstraint(upper=0.5)
+    optimizer = SQPAdam(model.parameters(), 0.05, constraints=mean)
+
+    def loss():
+        outputs = model(inputs)
+        mean.observe(outputs.mean())
+        return (outputs - 1).square().mean()
+
+    train(optimizer, loss, 80)
+    assert model(inputs).mean().item() == pytest.approx(0.5, abs=1e-4)
+
+
 def exercise(kind, solver, device):
     """Bounds, every sort of constraint and every public call."""
     groups = torch.arange(64, device="cpu") % 2
@@ -147,6 +162,12 @@ def test_nothing_is_made_on_the_default_device(kind, solver):
 def test_cuda_matches_the_cpu(kind, solver):
     found, expected = (exercise(kind, solver, device) for device in ("cuda", "cpu"))
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["SQPAdam", "StochasticSQP", "Algorithm 1"])
+def test_synchronisations_do_not_grow_with_the_model(name):
+    few, many = count_synchronisations(name, 1000, 1), count_synchronisations(name, 100_000, 50)
+    assert 0 < many <= few + 2  # Two more for a change of the active rows.
 
 
 @pytest.mark.parametrize("kind", [SQPAdam, StochasticSQP])

@@ -22,15 +22,13 @@ from torch_sqp.optim.tracking import Track, Tracker
 from torch_sqp.problem.constraint import Constraint
 from torch_sqp.problem.objective import Objective
 from torch_sqp.problem.problem import Problem
-from torch_sqp.qp.composite import CompositeStep, correct, correct_and_project, damping_floor
-from torch_sqp.qp.projection import TINY, Box, Effort, Geometry
+from torch_sqp.qp.composite import CompositeStep, composite_step
+from torch_sqp.qp.projection import Effort, Geometry
 from torch_sqp.rules import refresh
 
 # In the projection no weight exceeds the typical one by more than this factor. Otherwise units
 # whose gradients have died, and whose weights are therefore huge, would take the whole correction.
 _WEIGHT_CAP = 10.0
-# A violation below this many swings needs no QP of its own: the projection mends it in passing.
-_SLIGHT = 0.03
 
 
 @dataclass(frozen=True)
@@ -147,7 +145,7 @@ class SQPAdam(ConstrainedOptimizer):
             excess = {n: tracker.limits[n].excess(t.values) for n, t in tracker.tracks.items()}
             previous, mean = tracker.gathered("multipliers"), tracker.gathered("mean_multipliers")
             if jacobian.m:
-                gradient += jacobian.transposed_times(previous)
+                jacobian.add_transposed(gradient, previous)
             first, second, step, scale = _adam(self._moments, segments, point, gradient)
             del gradient
             if jacobian.m and rate > 0:
@@ -157,8 +155,9 @@ class SQPAdam(ConstrainedOptimizer):
                 # so that the QP prices the whole gradient.
                 beta = self.param_groups[0]["betas"][0]
                 mean = mean.lerp(previous, 1 - beta)
-                step += geometry.move(mean / (1 - beta ** (self._steps + 1)))
-                found = self._project(step, geometry, tracker, flat.room(point), radius)
+                jacobian.add_transposed(step, mean / (1 - beta ** (self._steps + 1)), scale)
+                limits = tracker.row_limits(), flat.room(point)
+                found = composite_step(geometry, step, *limits, radius, self._solver, previous)
             else:
                 found = CompositeStep(step, 0 * mean, tracker.gathered("swing"), previous, Effort())
             tracker.advance(found.rows, found.target_rows, found.multipliers, mean)
@@ -168,22 +167,6 @@ class SQPAdam(ConstrainedOptimizer):
         update = _AdamStep(first, second, self._moments.next_steps(moving))
         state = _State(tracker.tracks, trust), update
         return Outcome(point, state, excess, by_name, found.effort, details)
-
-    def _project(
-        self, target: Tensor, geometry: Geometry, tracker: Tracker, room: Box | None, radius: float
-    ) -> CompositeStep:
-        """The step nearest `target` that also mends the violation, as far as `radius` allows."""
-        rows, floor = tracker.row_limits(), damping_floor(target.dtype)
-        swings = rows.nearest_zero().div_(tracker.gathered("swing") + TINY)
-        needed, correction = float(vector_norm(swings, torch.inf)), None
-        if needed > _SLIGHT:
-            correction = correct(geometry, rows, room, radius, floor, self._solver)
-        else:  # With this damping, mending in passing moves no further than one swing.
-            floor += needed**2 / 4
-        start = tracker.gathered("multipliers")
-        return correct_and_project(
-            geometry, target, rows, room, correction, floor, self._solver, start
-        )
 
     def _commit(self, problem: Problem, outcome: Outcome, record: StepRecord) -> None:
         state, update = outcome.state
@@ -196,7 +179,7 @@ def _adam(
     moments: Moments, segments: list[Segment], point: Tensor, gradient: Tensor
 ) -> tuple[Tensor, ...]:
     """The new moments, Adam's step, and its scale √v̂ + ε: (n,) each. `gradient` is used up."""
-    first, second, scale = (torch.empty_like(gradient) for _ in range(3))
+    first, second, scale = moments.scratch
     whole = (moments.first, moments.second, point, gradient, first, second, scale)
     for span, group, step in segments:
         old_m, old_v, x, g, m, v, root = whole if len(segments) == 1 else (t[span] for t in whole)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_sqp.problem.parameters import FlatParameters, Groups
@@ -23,6 +24,8 @@ class Moments:
         """Takes over the moments that `state` has, and leaves views of the flat ones there."""
         self.flat, self._state = flat, state
         self.first, self.second = flat.zeros(), flat.zeros()
+        # Room for a step's new moments and scale: fresh pages for them would cost more than Adam.
+        self.scratch = [torch.empty_like(self.first) for _ in range(3)]
         self._entries = []
         for parameter, *views in zip(
             flat.tensors, *map(flat.split, (self.first, self.second)), strict=True

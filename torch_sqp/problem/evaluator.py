@@ -15,7 +15,13 @@ from torch_sqp.errors import NonFiniteError
 from torch_sqp.problem.assembly import Assembly
 from torch_sqp.problem.autodiff import Differentiator, point_positions
 from torch_sqp.problem.constraint import Constraint
-from torch_sqp.problem.isolation import ConstraintGuard, RandomState, full_precision, unwrap
+from torch_sqp.problem.isolation import (
+    ConstraintGuard,
+    RandomState,
+    full_precision,
+    uncompiled,
+    unwrap,
+)
 from torch_sqp.problem.limits import spread
 from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.problem.ranks import Ranks
@@ -58,7 +64,8 @@ class Evaluator:
         self._line: tuple[Jacobian, Tensor] | None = None
         self._differentiator: Differentiator | None = None
         self.work, self.width = 0, flat.n
-        self.shape = self._survey()
+        with uncompiled():
+            self.shape = self._survey()
         self.size = self.shape.numel()
         self.limits = flat_limits(constraint, self.shape, label, flat.device)
 
@@ -210,7 +217,8 @@ class Evaluator:
         if rows is None and self._line is not None and self._on_line(values):
             return self._line[0]
         self._line = None
-        jacobian = self._differentiate(rows, turn)
+        with uncompiled():
+            jacobian = self._differentiate(rows, turn)
         if not jacobian.checksum().isfinite():
             raise NonFiniteError(
                 f"the Jacobian of {self.label} holds NaN or infinity. sqrt, norm, log and pow "

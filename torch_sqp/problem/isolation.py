@@ -25,6 +25,13 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
     return contextlib.nullcontext()
 
 
+def uncompiled() -> contextlib.AbstractContextManager[Any]:
+    """A compiled graph can be differentiated only once, and a Jacobian needs a pass a row."""
+    if hasattr(torch.compiler, "set_stance"):  # Older versions do not give buffers away either.
+        return torch.compiler.set_stance("force_eager")
+    return contextlib.nullcontext()
+
+
 class RandomState:
     """A snapshot of torch's generators for the CPU and for `device`."""
 

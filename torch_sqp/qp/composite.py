@@ -9,9 +9,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torch_sqp.qp.projection import Box, Effort, Geometry, Projection
 from torch_sqp.qp.solvers import project
+
+# A violation is slight below this share of what a step across the trust region could mend.
+_SLIGHT = 0.03
+# Rows that are violated anyway need not be stiff: their damping is the square of that share, times
+# this. It keeps nearly dependent rows from turning a small violation into a long move.
+_YIELD = 30.0
 
 
 def damping_floor(dtype: torch.dtype) -> float:
@@ -55,9 +62,9 @@ def correct(
     if scales is None:
         scales = torch.maximum(norms, wanted.abs() / radius)
     weighed = wanted / scales
-    ratio = torch.linalg.vector_norm(weighed) / (2 * radius)
+    ratio = vector_norm(weighed) / (2 * radius)
     # A raised scale flattens its row; unless the damping allows for that, the step falls short.
-    pull = torch.linalg.vector_norm(weighed * norms / scales) / (2 * radius) if raised else ratio
+    pull = vector_norm(weighed * norms / scales) / (2 * radius) if raised else ratio
     damping = torch.addcmul(floor * norms.square(), scales.square(), pull * ratio.clamp(max=1.0))
     qp = Projection(geometry, None, rows, box, damping)
     multipliers, reached, effort = project(qp, solver, -wanted.sign() * 1e-100)
@@ -83,35 +90,34 @@ class CompositeStep(NamedTuple):
     effort: Effort
 
 
-def correct_and_project(
+def composite_step(
     geometry: Geometry,
     target: Tensor,
     rows: Box,
     box: Box | None,
-    correction: Correction | None,
-    floor: float,
+    radius: float,
     solver: str,
-    start: Tensor | None,
+    start: Tensor,
 ) -> CompositeStep:
-    """d = v + t, where t is the point nearest `target` that gives up nothing v gained.
+    """The step nearest `target` that also mends the violation, as far as `radius` allows.
 
-    The multipliers are those of t alone:
-    they price the objective against the rows, and the cost of v would only add noise.
+    A slight violation is mended in passing, by one projection. A larger one gets a correction v of
+    its own, and d = v + t, where t is the point nearest `target` that gives up nothing v gained.
+    The multipliers are then those of t alone, as the cost of v would drown the objective's price.
     """
-    damping = floor * geometry.row_norms.square()
-    if correction is None:
-        qp = Projection(geometry, target, rows, box, damping)
+    norms, floor = geometry.row_norms, damping_floor(target.dtype)
+    ratio = float(vector_norm(rows.nearest_zero().div_(norms))) / (2 * radius)
+    if ratio < _SLIGHT:
+        qp = Projection(geometry, target, rows, box, norms.square() * (floor + _YIELD * ratio**2))
         multipliers, reached, effort = project(qp, solver, start)
         return CompositeStep(qp.step(multipliers), reached, qp.target_rows, multipliers, effort)
+
+    correction = correct(geometry, rows, box, radius, floor, solver)
+    equal, normal = rows.lower == rows.upper, correction.step()
     rows = rows.including(correction.rows).around(correction.rows)
-    normal = None if box is None else correction.step()
-    if box is not None and normal is not None:
-        box = box.around(normal)
-    qp = Projection(geometry, target, rows, box, damping)
+    rows = Box(*(limit.masked_fill_(equal, 0.0) for limit in rows))
+    box = None if box is None else box.around(normal)
+    qp = Projection(geometry, target, rows, box, floor * norms.square())
     multipliers, reached, effort = project(qp, solver, start)
-    if normal is None:  # Both parts lie in the span of J's rows: one product forms their sum.
-        step = qp.step(torch.addcmul(multipliers, correction.multipliers, correction.fraction))
-    else:
-        step = qp.step(multipliers).add_(normal)
-    effort = correction.effort.then(effort)
+    step, effort = qp.step(multipliers).add_(normal), correction.effort.then(effort)
     return CompositeStep(step, reached + correction.rows, qp.target_rows, multipliers, effort)

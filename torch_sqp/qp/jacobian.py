@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 # Entries of J that a Gram product scales at a time: the scaled copy stays in cache.
-_GRAM_BLOCK = 2**18
+_BLOCK = 2**18
 # Up to this many entries one dense float64 matrix is faster than tiles, and more accurate.
 _SMALL = 2**18
 
@@ -109,12 +109,29 @@ class Jacobian:
         multipliers = multipliers.to(self.dtype)
         if self._whole:
             return multipliers @ self.tiles[0].values
-        product = multipliers.new_zeros(self.n)
+        return self.add_transposed(multipliers.new_zeros(self.n), multipliers)
+
+    def add_transposed(
+        self, vector: Tensor, multipliers: Tensor, weights: Tensor | None = None
+    ) -> Tensor:
+        """Add diag(weights) Jᵀ y to `vector` (n,) in place, by blocks that stay in cache."""
+        multipliers = multipliers.to(self.dtype)
+        if self._whole and self.n <= _BLOCK:
+            return _add_weighted(vector, multipliers @ self.tiles[0].values, weights, None)
         for tile in self.tiles:
-            product[tile.columns].addmv_(tile.values.T, multipliers[tile.rows])
+            for index, block in enumerate(tile.values.split(_BLOCK, dim=1)):
+                start = tile.column + index * _BLOCK
+                _add_weighted(
+                    vector,
+                    multipliers[tile.rows] @ block,
+                    weights,
+                    slice(start, start + block.shape[1]),
+                )
         if self.slack_rows is not None:
-            product[self._first_slack :] = -multipliers[self.slack_rows]
-        return product
+            _add_weighted(
+                vector, -multipliers[self.slack_rows], weights, slice(self._first_slack, None)
+            )
+        return vector
 
     def gram(self, weights: Tensor | None = None, *, precise: bool = True) -> Tensor:
         """J diag(weights) Jᵀ as float64 (m, m), without a second copy of J.
@@ -173,11 +190,19 @@ class Jacobian:
         return sum((tile.values.sum() for tile in self.tiles), self.zeros())
 
 
+def _add_weighted(
+    vector: Tensor, part: Tensor, weights: Tensor | None, span: slice | None
+) -> Tensor:
+    if span is not None:
+        vector, weights = vector[span], None if weights is None else weights[span]
+    return vector.add_(part) if weights is None else vector.addcmul_(part, weights)
+
+
 def _weighted_product(
     left: Tensor, right: Tensor, weights: Tensor | None, dtype: torch.dtype
 ) -> Tensor:
     """left diag(weights) rightᵀ in float64, multiplied in `dtype` by blocks of columns."""
-    width = max(_GRAM_BLOCK // max(len(left), 1), 4096)
+    width = max(_BLOCK // max(len(left), 1), 4096)
     if left.shape[1] <= width:
         scaled = left.to(dtype) if weights is None else left.to(dtype) * weights.to(dtype)
         return (scaled @ right.to(dtype).T).double()
