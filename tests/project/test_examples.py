@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -36,6 +37,30 @@ def test_example(name, tmp_path):
         assert float(re.search(pattern, output)[1]) <= most, output
     assert (tmp_path / "runs" / f"{name}.png").exists()
     assert list((tmp_path / "runs" / name).rglob("events.*"))
+
+
+def test_adult_comes_from_fairlearn_without_ethicml(monkeypatch):
+    import fairlearn.datasets
+    import pandas as pd
+
+    from examples import census
+
+    people = {
+        "age": [20, 30, 40, None],
+        "race": ["White", "Black"] * 2,
+        "sex": ["Male", "Female"] * 2,
+    }
+    frame = pd.concat([pd.DataFrame(people)] * 13_000, ignore_index=True)
+    salary = pd.Series(["<=50K", ">50K"] * 26_000, dtype="category")
+    monkeypatch.setattr(census, "ethicml_table", lambda name: None)
+    monkeypatch.setattr(
+        fairlearn.datasets,
+        "fetch_adult",
+        lambda as_frame: SimpleNamespace(data=frame, target=salary),
+    )
+    train, test = census.load_adult()
+    assert train.inputs.shape == (36_000, 5) and len(test.labels) == 3000
+    assert ((train.groups == "non-white women") == train.labels.numpy()).all()
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)

@@ -35,9 +35,9 @@ class StochasticSQP(ConstrainedOptimizer):
             definite (n, n) matrix, or a function without arguments that returns one of these.
         lipschitz_objective, lipschitz_constraints: L and Γ, in place of estimates. Given L, a step
             needs no closure.
-        tau, xi: τ_0 and ξ_0.
+        xi: ξ_0.
         sigma, eta, epsilon_tau, epsilon_xi: σ, η, ε_τ and ε_ξ, each in (0, 1).
-        theta: θ. This and the next four apply only with `adaptive=False`.
+        tau, theta: τ_0 and θ. These and the next four apply only with `adaptive=False`.
         mu: μ_k, as a number or a function of c_k. The default is max(1e-8, 1e-4 ‖c_k‖²).
         step_rule: "max" takes α_max, and "geometric" the last of α_min 1.1^t that is allowed.
             "auto" takes the first without constraints and the second with them, as the paper does.
@@ -96,15 +96,10 @@ class StochasticSQP(ConstrainedOptimizer):
         )
         self._hessian = hessian
         self._mu = mu if mu is None or callable(mu) else checks.number("mu", mu, "(0, inf)")
-        if adaptive and (theta, mu, step_rule, lipschitz_every, lipschitz_samples) != (
-            1e4,
-            None,
-            "auto",
-            100,
-            10,
-        ):
+        unmodified_only = (tau, theta, mu, step_rule, lipschitz_every, lipschitz_samples)
+        if adaptive and unmodified_only != (0.1, 1e4, None, "auto", 100, 10):
             raise ValueError(
-                "theta, mu, step_rule, lipschitz_every and lipschitz_samples belong to the "
+                "tau, theta, mu, step_rule, lipschitz_every and lipschitz_samples belong to the "
                 "unmodified Algorithm 1: pass adaptive=False with them"
             )
         self._state = (adaptive_form if adaptive else algorithm1).State(
