@@ -48,8 +48,10 @@ class State(checkpoint.State):
     scales: Tensor | None = None
     peaks: Tensor | None = None
     hessian: Tensor | None = None
-    # Squared errors: of one sample, of the carried estimate, and between two replays.
+    # Squared errors: of one sample, between a sample and the estimate, of the estimate, and
+    # between two replays.
     noise: float = 0.0
+    surprise: float = 0.0
     uncertainty: float = math.inf
     repeat_noise: float | None = None
     # The last step: where it ended, its vector, its minibatch's gradient there, the estimate
@@ -197,13 +199,15 @@ def _learn(now: Iteration, state: State, sizes: Tensor) -> tuple[State, Tensor]:
             hessian = quasi_newton.updated(hessian, step, change + turn, sizes)
         elif error:  # The difference is lost in noise: believe the model.
             change, error = expected, 0.0
-    sample_noise = float((now.gradient - last["sample"]).square().sum()) / 2
-    noise = state.noise + (sample_noise - state.noise) * max(1 / now.count, 0.1)
-    uncertainty = state.uncertainty + averaging.CARRY_ERROR * float(change @ change) + error
-    gradient, uncertainty = averaging.blend(
-        last["estimate"] + change, uncertainty, now.gradient, noise, now.count
-    )
-    return replace(state, hessian=hessian, noise=noise, uncertainty=uncertainty), gradient
+    carried, share = last["estimate"] + change, max(1 / now.count, 0.05)
+    differences = torch.stack([now.gradient - last["sample"], now.gradient - carried, change])
+    apart, off, moved = differences.square_().sum(1).tolist()
+    noise = state.noise + share * (apart / 2 - state.noise)
+    surprise = state.surprise + share * (off - state.surprise)
+    uncertainty = state.uncertainty + averaging.carry_error(moved, surprise, noise) + error
+    gradient, uncertainty = averaging.blend(carried, uncertainty, now.gradient, noise, now.count)
+    learnt = replace(state, hessian=hessian, noise=noise, surprise=surprise)
+    return replace(learnt, uncertainty=uncertainty), gradient
 
 
 def _remember(

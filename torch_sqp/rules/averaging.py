@@ -7,8 +7,16 @@ gradients the gain is 1, and the estimate is the sample.
 
 from torch import Tensor
 
-# The share of a carried change's square that is assumed to be error.
-CARRY_ERROR = 0.5
+# Carrying is taken to err once samples differ this much more from the estimate than from each other.
+_SUSPECT = 1.5
+
+
+def carry_error(change: float, surprise: float, noise: float) -> float:
+    """The squared error added by carrying the estimate over a gradient `change` (a squared norm).
+
+    `surprise` is the recent squared distance between samples and the estimate.
+    """
+    return change * (0.5 if surprise > _SUSPECT * noise else 0.005)
 
 
 def blend(
