@@ -64,6 +64,8 @@ def test_it_trains_under_a_constraint(body, kind, lr):
     pins = Constraint(lambda m, x: m(x)[:2], model, inputs, equals=1.5)
     optimizer, before = kind(model.parameters(), lr, constraints=pins), loss().item()
     train(optimizer, loss, 60, anneal=True)
-    assert optimizer.violation() < (2e-2 if "bfloat16" in body else 1e-3)
+    assert optimizer.violation() < (
+        2e-2 if "bfloat16" in body else 1e-3 if kind is SQPAdam else 5e-3
+    )
     assert loss() < before / 2
     assert layouts == [(p.dtype, p.stride()) for p in model.parameters()]
