@@ -26,7 +26,9 @@ PAPER = {
 def test_the_event_file_holds_the_run(kind, tmp_path):
     extra = [lambda task: Constraint(mean_output, task.model, task.inputs[9:], upper=0, name=NAME)]
     with SummaryWriter(tmp_path) as writer:
-        optimizer = Regression(kind, extra=extra, writer=writer, log_every=3).run(6).optimizer
+        task = Regression(kind, extra=extra, writer=writer, log_every=3).run(3)
+        worst = max(task.run(step + 1, step).optimizer.last_step.violation for step in (3, 4, 5))
+    optimizer = task.optimizer
     events = EventAccumulator(str(tmp_path)).Reload()
     record, tags = optimizer.last_step, events.Tags()["scalars"]
     expected = {
@@ -43,7 +45,7 @@ def test_the_event_file_holds_the_run(kind, tmp_path):
         assert [event.step for event in events.Scalars(tag)] == [1, 3, 6]
         assert events.Scalars(tag)[-1].value == pytest.approx(value, rel=1e-6)
     parts = [events.Scalars(f"sqp_violation/{name}")[-1].value for name in optimizer.multipliers]
-    assert max(parts) == pytest.approx(record.violation, rel=1e-6)
+    assert max(parts) == pytest.approx(worst, rel=1e-6)
 
     proto = events.Tensors("custom_scalars__config__")[0].tensor_proto
     charts = [

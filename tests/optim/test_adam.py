@@ -76,6 +76,7 @@ def test_a_costly_constraint_is_evaluated_rarely_and_holds():
     optimizer = task.fit(Constraint(task.exact, task.model, upper=0.4))
     assert task.calls < 200
     assert optimizer.violation() < 1e-6 and task.exact(task.model)[0] > 0.399
+    assert optimizer.multipliers["exact"][0] > 0.1
 
 
 def test_a_fixed_refresh_interval_is_kept():

@@ -35,16 +35,19 @@ class Board:
             )
         self._writer, self._interval = writer, interval
         self._laid_out = False
+        self._worst: dict[str, float] = {}
+
+    def note(self, violations: Mapping[str, float]) -> None:
+        """Keep the worst since the last entry: a costly constraint's shows only at its checks."""
+        self._worst = {name: max(v, self._worst.get(name, 0.0)) for name, v in violations.items()}
 
     def is_due(self, step: int) -> bool:
         return step == 1 or step % self._interval == 0
 
-    def write(
-        self, record: StepRecord, violations: Mapping[str, float], multipliers: Mapping[str, Tensor]
-    ) -> None:
+    def write(self, record: StepRecord, multipliers: Mapping[str, Tensor]) -> None:
         scalars = {tag: getattr(record, field) for field, tag in _TAGS.items()}
         scalars = {tag: value for tag, value in scalars.items() if value is not None}
-        charts = {}
+        charts, violations, self._worst = {}, self._worst, {}
         for name, violation in violations.items():
             entries = multipliers[name].reshape(-1)
             if len(entries) > _ENTRIES_SHOWN:

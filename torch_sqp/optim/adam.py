@@ -162,11 +162,10 @@ class SQPAdam(ConstrainedOptimizer):
                 found = CompositeStep(step, 0 * mean, tracker.gathered("swing"), previous, Effort())
             tracker.advance(found.rows, found.target_rows, found.multipliers, mean)
             details = {"trust_radius": trust, "direction_norm": vector_norm(found.step)}
-            by_name = {n: t.multipliers.view(tracker.shapes[n]) for n, t in tracker.tracks.items()}
             point = flat.clip(found.step.add_(point))
         update = _AdamStep(first, second, self._moments.next_steps(moving))
         state = _State(tracker.tracks, trust), update
-        return Outcome(point, state, excess, by_name, found.effort, details)
+        return Outcome(point, state, excess, tracker.prices(), found.effort, details)
 
     def _commit(self, problem: Problem, outcome: Outcome, record: StepRecord) -> None:
         state, update = outcome.state

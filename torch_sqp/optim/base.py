@@ -180,8 +180,10 @@ class ConstrainedOptimizer(Optimizer):
         except KeyboardInterrupt:  # Half a commit cannot be undone, but it can be finished.
             self._commit(problem, outcome, record)
             raise
-        if self._board is not None and self._board.is_due(record.step) and problem.ranks.is_first:
-            self._board.write(record, violations, self._multipliers)
+        if self._board is not None and problem.ranks.is_first:
+            self._board.note(violations)
+            if self._board.is_due(record.step):
+                self._board.write(record, self._multipliers)
         return objective.loss
 
     def _commit(self, problem: Problem, outcome: Outcome, record: StepRecord) -> None:

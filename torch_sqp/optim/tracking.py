@@ -15,6 +15,8 @@ from torch_sqp.qp.jacobian import Jacobian, Tile
 from torch_sqp.qp.projection import Box
 from torch_sqp.rules import refresh, screening
 
+_PRICE_MEMORY = 0.98
+
 
 @dataclass
 class Track:
@@ -46,6 +48,9 @@ class Track:
     noise: Tensor | None = None
     uncertainty: Tensor | None = None
     batches: int = 0
+    # The multipliers that are reported, and the sum of the weights in that running mean.
+    price: Tensor | None = None
+    price_weight: float = 0.0
 
     def export(self) -> dict[str, Any]:
         jacobian = self.jacobian
@@ -68,6 +73,14 @@ class Track:
     def starting_at(values: Tensor) -> "Track":
         zeros = torch.zeros_like(values)
         return Track(values, zeros, zeros, zeros)
+
+    def update_price(self, rate: float) -> None:
+        """An inexact model's multipliers flicker, most of all as lr vanishes: weigh them by lr."""
+        self.price_weight = _PRICE_MEMORY * self.price_weight + rate
+        if self.price is None or (self.margin is None and self.noise is None):
+            self.price = self.multipliers
+        elif rate > 0:
+            self.price = self.price.lerp(self.multipliers, rate / self.price_weight)
 
     def tracked(self, vector: Tensor) -> Tensor:
         """The entries of `vector` that have a row in the Jacobian."""
@@ -237,6 +250,11 @@ class Tracker:
             boxes.append(limits.around(track.values).take(track.rows))
         return self._problem.join_limits(boxes)
 
+    def prices(self) -> dict[str, Tensor]:
+        """The multipliers to report, shaped like the constraints. Call `advance` first."""
+        pairs = self.tracks.items()
+        return {n: t.price.view(self.shapes[n]) for n, t in pairs if t.price is not None}
+
     def jacobian(self) -> Jacobian:
         return self._problem.stack(
             [t.jacobian for t in self.tracks.values() if t.jacobian is not None]
@@ -260,6 +278,7 @@ class Tracker:
             )
             moved, swung, track.multipliers, track.mean_multipliers = map(track.scattered, parts)
             track.values = track.values + moved
+            track.update_price(self._rate)
             track.swing = track.swing.lerp(
                 swung.abs(), 1.0 if track.turn == 1 and track.age == 0 else 0.2
             )
