@@ -7,7 +7,7 @@ gradients the gain is 1, and the estimate is the sample.
 
 from torch import Tensor
 
-# Carrying is taken to err once samples differ this much more from the estimate than from each other.
+# Carrying is taken to err once the estimate is this much further from the samples than their noise.
 _SUSPECT = 1.5
 
 
