@@ -85,11 +85,14 @@ def run(name: str, method: str, settings: Settings, seed: int) -> dict[str, floa
 
 
 if __name__ == "__main__":
-    rows = []
+    cases = []
     for name in EQUATIONS:
         chosen = {OURS: {}} | {method: tuned(name, method, workers=2) for method in METHODS}
         chosen[LBFGS] = chosen["Adam + penalty"]
-        for method, settings in chosen.items():
-            runs = Store("gauss_newton").run(run, [(name, method, settings, s) for s in SEEDS], 2)
-            rows.append([name, method, *(f"{median(runs, k):.1e}" for k in ("error", "violation"))])
+        cases += [(name, method, settings) for method, settings in chosen.items()]
+    jobs = [(*case, seed) for seed in SEEDS for case in cases]
+    results, rows = Store("gauss_newton").run(run, jobs, 2), []
+    for index, (name, method, _) in enumerate(cases):
+        runs = results[index :: len(cases)]
+        rows.append([name, method, *(f"{median(runs, k):.1e}" for k in ("error", "violation"))])
     print_table(["equation", "method", "relative L2 error", "violation"], rows)

@@ -97,8 +97,8 @@ def main(folder):
     )
     found["gauss_newton"] = failure(lambda: Job("gauss_newton", "sharded"))
 
+    from torch.distributed._composable.fsdp import fully_shard  # Where every version has it.
     from torch.distributed.device_mesh import init_device_mesh
-    from torch.distributed.fsdp import fully_shard
 
     sharded = fully_shard(nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,)))
     found["fsdp"] = failure(lambda: OPTIMIZERS["adam"](sharded.parameters()))

@@ -109,6 +109,8 @@ class ConstraintGuard(ModuleGuard):
         fields = vars(module)
         if "_original_forward" in fields and "forward" in fields:  # Accelerate's autocast wrapper.
             _swap(fields, "forward", fields["_original_forward"], undo)
+        if "_orig_mod" in module._modules and "forward" in fields:  # torch.compile's wrapper.
+            _swap(fields, "forward", module._modules["_orig_mod"], undo)
         if "require_forward_param_sync" in fields:  # DistributedDataParallel.
             _swap(fields, "require_forward_param_sync", False, undo)
             _swap(fields, "require_backward_grad_sync", False, undo)
