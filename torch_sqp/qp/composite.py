@@ -107,6 +107,8 @@ def composite_step(
     """
     norms, floor = geometry.row_norms, damping_floor(target.dtype)
     ratio = float(vector_norm(rows.nearest_zero().div_(norms))) / (2 * radius)
+    # Float64's lower floor is for rows that the steps' own curvature does not keep violated.
+    floor = max(floor, min(ratio / 10, damping_floor(torch.float32)))
     if ratio < _SLIGHT:
         qp = Projection(geometry, target, rows, box, norms.square() * (floor + _YIELD * ratio**2))
         multipliers, reached, effort = project(qp, solver, start)
