@@ -112,20 +112,23 @@ def ten_variables() -> None:
     print_table(["own time / Adam.step, 10 variables", "an equality", "and an inequality"], rows)
 
 
-def count_synchronisations(name: str, n: int, tensors: int) -> int:
-    """The most in any of ten steps, after the first ones have planned."""
+def count_synchronisations(name: str, n: int, tensors: int) -> list[int]:
+    """In each of ten steps, after the first ones have planned."""
     task = Task(n, 4, tensors)
     optimizer, counts = task.optimizer(name, lr=0.01), []
     for _ in range(13):
         with meters.synchronisations() as calls:
             optimizer.step(task.closure)
         counts.append(len(calls))
-    return max(counts[3:])
+    return counts[3:]
 
 
 def synchronisations() -> None:
     sizes = [(1000, 1), (1000, 50), (10**6, 1), (10**6, 50)]
-    rows = [[name, *(count_synchronisations(name, *size) for size in sizes)] for name in OPTIMIZERS]
+    rows = []
+    for name in OPTIMIZERS:
+        counts = [count_synchronisations(name, *size) for size in sizes]
+        rows.append([name, *(f"{statistics.median_low(each)} / {max(each)}" for each in counts)])
     print_table(["synchronisations a step", *(f"n = {n:,} in {k}" for n, k in sizes)], rows)
 
 

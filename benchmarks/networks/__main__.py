@@ -48,7 +48,12 @@ def plot(results: dict[str, Runs]) -> None:
         for (method, each), marker in zip(runs.items(), "os^v", strict=True):
             violations = [max(one["violation"], _FLOOR) for one in each]
             axis.scatter(
-                violations, [one[key] for one in each], label=method, marker=marker, alpha=0.75
+                violations,
+                [one[key] for one in each],
+                label=method,
+                marker=marker,
+                alpha=0.75,
+                zorder=3 if marker == "o" else 2,
             )
         axis.set(
             title=name, xscale="log", ylabel=label, yscale="log" if key == "error" else "linear"

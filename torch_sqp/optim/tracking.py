@@ -152,6 +152,7 @@ class Tracker:
         track.values, track.age, track.rate = values, 0, self._rate
         return track
 
+    @torch.inference_mode()
     def _learn(self, track: Track, values: Tensor, evaluator: Evaluator) -> bool:
         """Compare the forecast with the true `values`. Returns whether the Jacobian may stay."""
         limits, constraint = evaluator.limits, evaluator.constraint

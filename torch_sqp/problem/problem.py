@@ -39,7 +39,7 @@ def named(constraints: Constraint | Iterable[Constraint]) -> dict[str, Constrain
 
 def largest(excess: Tensor) -> Tensor:
     """The largest magnitude in `excess`, which may be empty."""
-    return excess.abs().max() if excess.numel() else excess.new_zeros(())
+    return torch.linalg.vector_norm(excess, torch.inf) if excess.numel() else excess.new_zeros(())
 
 
 class Problem:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -77,7 +78,7 @@ class Jacobian:
     def is_small(self) -> bool:
         return max(self.m, 1) * self.n <= _SMALL
 
-    @property
+    @cached_property
     def _whole(self) -> bool:
         return len(self.tiles) == 1 and self.tiles[0].values.shape == (self.m, self.n)
 

@@ -164,7 +164,7 @@ class Projection:
     def size(self) -> Tensor:
         """The H-norm of the target plus the longest move that a single row asks for."""
         limits = self.rows.nearest_zero()
-        size = ((self.target_rows.abs() + limits.abs()) / self.geometry.row_norms).max() + TINY
+        size = limits.abs_().add_(self.target_rows.abs()).div_(self.geometry.row_norms).max() + TINY
         if self.target is None or (self.box is None and self.geometry.damped):
             return size
         # The target's own length matters when J is applied to it: that is where round-off enters.
