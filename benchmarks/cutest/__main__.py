@@ -8,7 +8,6 @@ Results are kept in benchmarks/results, so an interrupted run goes on where it s
 """
 
 import argparse
-import itertools
 from typing import Any, NamedTuple
 
 from benchmarks.common import Store
@@ -40,19 +39,21 @@ class Experiment(NamedTuple):
     seconds: float = 10.0
     checked: int = 20
 
+    def _runs(self, variant: Variant, noise: float, workers: int) -> report.Runs:
+        jobs = [
+            (name, *variant, noise, seed, self.budget, self.seconds, self.checked)
+            for name in self.names
+            for seed in range(self.runs)
+        ]
+        return Store(f"cutest_{variant[0]}").run(run, jobs, workers)
+
     def results(self, methods: dict[str, list[Variant]], workers: int) -> report.Results:
-        """By method and noise, the runs of the method's variant that solves the most."""
+        """By method and noise, the runs of the method's variant that solves most at ε = 1e-4."""
         found = {}
-        for (label, variants), noise in itertools.product(methods.items(), self.noises):
-            tried = []
-            for method, options in variants:
-                jobs = [
-                    (name, method, options, noise, seed, self.budget, self.seconds, self.checked)
-                    for name in self.names
-                    for seed in range(self.runs)
-                ]
-                tried.append(Store(f"cutest_{method}").run(run, jobs, workers))
-            found[label, noise] = max(tried, key=report.merit)
+        for label, variants in methods.items():
+            best = max(variants, key=lambda each: report.merit(self._runs(each, 1e-4, workers)))
+            print(label, best[1])
+            found |= {(label, noise): self._runs(best, noise, workers) for noise in self.noises}
         return found
 
 

@@ -117,7 +117,7 @@ def augmented_lagrangian(oracle: Oracle, lr: float, penalty: float) -> Iterator[
             cooper.ConstraintType.EQUALITY if equal else cooper.ConstraintType.INEQUALITY,
             cooper.formulations.AugmentedLagrangian,
             cooper.multipliers.DenseMultiplier(num_constraints=len(offset), dtype=torch.float64),
-            cooper.penalty_coefficients.DensePenaltyCoefficient(torch.tensor(float(penalty))),
+            cooper.penalty_coefficients.DensePenaltyCoefficient(torch.tensor(penalty).double()),
         )
         setattr(task, "equalities" if equal else "inequalities", constraint)
     primal = torch.optim.Adam([x], lr)
