@@ -47,7 +47,7 @@ class Fairness:
     hard: bool = False
     steps = 1400
     lr = 3e-3
-    other_lrs = (1e-2,)
+    other_lrs = (1e-2, 3e-2)
     equalities = False
     rows = 8
 

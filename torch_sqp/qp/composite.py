@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_sqp.qp.projection import Box, Effort, Geometry, Projection
+from torch_sqp.qp.projection import TINY, Box, Effort, Geometry, Projection
 from torch_sqp.qp.solvers import project
 
 # A violation is slight below this share of what a step across the trust region could mend.
@@ -70,7 +70,7 @@ def correct(
     multipliers, reached, effort = project(qp, solver, -wanted.sign() * 1e-100)
     # At the solution -yᵀJv is ‖v‖²_H, plus a non-negative share of the bounds if any is active.
     if box is None:
-        length = (multipliers @ reached).neg_().clamp_(min=0.0).sqrt_()
+        length = (multipliers @ reached).neg_().clamp_(min=TINY).sqrt_()
     else:
         squares, weights = qp.step(multipliers).square_(), geometry.weights
         if weights is not None:
