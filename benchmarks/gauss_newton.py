@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.common import Store, print_table
-from benchmarks.networks.methods import METHODS, penalized
+from benchmarks.networks.methods import METHODS, methods_for, penalized
 from benchmarks.networks.training import Settings, median, tuned
 from benchmarks.networks.workloads import Burgers, Equation, Poisson
 from torch_sqp import LeastSquares, SQPGaussNewton
@@ -87,7 +87,8 @@ def run(name: str, method: str, settings: Settings, seed: int) -> dict[str, floa
 if __name__ == "__main__":
     cases = []
     for name in EQUATIONS:
-        chosen = {OURS: {}} | {method: tuned(name, method, workers=2) for method in METHODS}
+        methods = methods_for(EQUATIONS[name])
+        chosen = {OURS: {}} | {method: tuned(name, method, workers=2) for method in methods}
         chosen[LBFGS] = chosen["Adam + penalty"]
         cases += [(name, method, settings) for method, settings in chosen.items()]
     jobs = [(*case, seed) for seed in SEEDS for case in cases]

@@ -3,6 +3,8 @@
 Afterwards, `tensorboard --logdir runs` shows the violation and the multipliers.
 """
 
+from typing import Any
+
 import torch
 from census import Split, load_adult
 from matplotlib import pyplot as plt
@@ -25,11 +27,13 @@ def network() -> nn.Module:
     )
 
 
-def fit(model: nn.Module, opt: torch.optim.Optimizer, title: str) -> None:
+def fit(model: nn.Module, opt: torch.optim.Optimizer, title: str, parity: Any = None) -> None:
     def closure() -> torch.Tensor:
         opt.zero_grad()
         logits = model(train.inputs[batch])[:, 0]
         loss = nn.functional.binary_cross_entropy_with_logits(logits, train.labels[batch])
+        if parity is not None:  # Optional: the constraint holds without it, at a higher loss.
+            loss = loss + parity.batch_term(logits, batch)
         loss.backward()
         return loss
 
@@ -56,7 +60,8 @@ for kind in ("soft", "hard"):
         model, train.inputs, train.groups, limit=LIMIT, hard=kind == "hard"
     )
     with SummaryWriter(f"runs/fair_classifier/{kind}") as writer:
-        fit(model, SQPAdam(model.parameters(), lr=3e-3, constraints=parity, writer=writer), title)
+        opt = SQPAdam(model.parameters(), lr=3e-3, constraints=parity, writer=writer)
+        fit(model, opt, title, parity)
 
 views = {
     "train, soft": (train, False),

@@ -95,17 +95,18 @@ def test_bad_data_is_named():
             values(arguments[0], fairness.equalized_odds(*arguments, limit=0.1))
 
 
+@pytest.mark.parametrize("term", [False, True])
 @pytest.mark.parametrize("hard", [False, True])
-def test_training_ends_on_the_limit(hard):
+def test_training_ends_on_the_limit(hard, term):
     model, inputs, labels, codes = population(6000)
     parity = fairness.demographic_parity(model, inputs, codes, limit=0.1, hard=hard)
     optimizer = SQPAdam(model.parameters(), 0.05, constraints=parity)
 
     def loss():
         batch = torch.randint(6000, (256,))
-        return nn.functional.binary_cross_entropy_with_logits(
-            model(inputs[batch])[:, 0], labels[batch]
-        )
+        logits = model(inputs[batch])[:, 0]
+        loss = nn.functional.binary_cross_entropy_with_logits(logits, labels[batch])
+        return loss + parity.batch_term(logits, batch) if term else loss
 
     train(optimizer, loss, 300, anneal=True)
     assert 0.09 < np.abs(values(model, parity)).max() < 0.1 + (1e-3 if hard else 1e-6)

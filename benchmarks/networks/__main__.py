@@ -1,6 +1,6 @@
 """python -m benchmarks.networks [workload ...]
 
-Tunes every method, then times five seeds of each, one run at a time. Results are kept in
+Tunes every method, then times five seeds of each, side by side. Results are kept in
 benchmarks/results, so an interrupted run goes on where it stopped.
 """
 
@@ -9,8 +9,8 @@ import sys
 from matplotlib import pyplot as plt
 
 from benchmarks.common import IMAGES, Store, print_table
-from benchmarks.networks.methods import METHODS
-from benchmarks.networks.training import median, run, tuned
+from benchmarks.networks.methods import METHODS, methods_for
+from benchmarks.networks.training import median, side_by_side, tuned
 from benchmarks.networks.workloads import WORKLOADS
 
 SEEDS = range(5)
@@ -19,11 +19,13 @@ _FLOOR = 1e-8  # Where a violation of zero is drawn.
 
 
 def measure(name: str) -> Runs:
-    settings = {method: tuned(name, method, workers=2) for method in METHODS}
-    # The methods take turns, so that a slow spell of the machine falls on all of them.
-    jobs = [(name, method, settings[method], seed) for seed in SEEDS for method in METHODS]
-    results = Store("networks").run(run, jobs)
-    runs = {method: results[index :: len(METHODS)] for index, method in enumerate(METHODS)}
+    methods = methods_for(WORKLOADS[name])
+    settings = {method: tuned(name, method, workers=2) for method in methods}
+    results = Store("networks").run(side_by_side, [(name, settings, seed) for seed in SEEDS])
+    runs = {method: [each[index] for each in results] for index, method in enumerate(methods)}
+    for own in runs.values():
+        for one, cooper in zip(own, runs["Cooper"], strict=True):
+            one["time"] = one["seconds"] / cooper["seconds"]
     quality = {"error": ".1e"} if WORKLOADS[name].equalities else {"loss": ".4f", "accuracy": ".2%"}
     rows = [
         [
@@ -31,7 +33,7 @@ def measure(name: str) -> Runs:
             ", ".join(f"{value:g}" for value in settings[method].values()),
             f"{median(each, 'violation'):.0e} / {max(one['violation'] for one in each):.0e}",
             *(format(median(each, key), style) for key, style in quality.items()),
-            f"{median(each, 'seconds') / median(runs['Cooper'], 'seconds'):.2f}",
+            f"{median(each, 'time'):.2f}",
         ]
         for method, each in runs.items()
     ]
@@ -45,21 +47,23 @@ def plot(results: dict[str, Runs]) -> None:
         key, label = (
             ("error", "relative L2 error") if name == "Poisson" else ("loss", "training loss")
         )
-        for (method, each), marker in zip(runs.items(), "os^v", strict=True):
+        for method, each in runs.items():
+            index = list(METHODS).index(method)
             violations = [max(one["violation"], _FLOOR) for one in each]
             axis.scatter(
                 violations,
                 [one[key] for one in each],
                 label=method,
-                marker=marker,
+                marker="oDs^v"[index],
+                color=f"C{index}",
                 alpha=0.75,
-                zorder=3 if marker == "o" else 2,
+                zorder=3 if method.startswith("SQPAdam") else 2,
             )
         axis.set(
             title=name, xscale="log", ylabel=label, yscale="log" if key == "error" else "linear"
         )
     figure.supxlabel(f"violation at the end of training (0 is drawn at {_FLOOR:g})", size="medium")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     IMAGES.mkdir(parents=True, exist_ok=True)
     figure.savefig(IMAGES / "networks.png", dpi=90)
 

@@ -1,5 +1,6 @@
 """Each method: the optimizer that the schedule drives, and a function that takes one step."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -15,13 +16,14 @@ from torch_sqp import SQPAdam
 Method = tuple[torch.optim.Optimizer, Callable[[Tensor], Any]]
 
 
-def sqp_adam(workload: Workload, model: nn.Module, lr: float) -> Method:
-    optimizer = SQPAdam(model.parameters(), lr, constraints=workload.constraint(model))
+def sqp_adam(workload: Workload, model: nn.Module, lr: float, batch_term: bool = False) -> Method:
+    constraint = workload.constraint(model)
+    optimizer = SQPAdam(model.parameters(), lr, constraints=constraint)
 
     def step(batch: Tensor) -> None:
         def closure() -> Tensor:
             optimizer.zero_grad()
-            loss = workload.loss(model, batch)
+            loss = workload.loss(model, batch, constraint if batch_term else None)
             loss.backward()
             return loss
 
@@ -117,22 +119,29 @@ def with_penalty(
 
 METHODS: dict[str, Callable[..., Method]] = {
     "SQPAdam": sqp_adam,
+    "SQPAdam + batch_term": functools.partial(sqp_adam, batch_term=True),
     "Cooper": with_cooper,
     "humancompatible-train": with_alm,
     "Adam + penalty": with_penalty,
 }
 
 
+def methods_for(workload: Workload) -> list[str]:
+    return [name for name in METHODS if not (workload.equalities and "batch_term" in name)]
+
+
 def grid(workload: Workload, method: str) -> list[dict[str, float]]:
     """The settings that a method is tuned over. A margin tightens the limits that it trains for."""
     axes: dict[str, list[float]] = {"lr": [workload.lr]}
+    if method.startswith("SQPAdam"):
+        return [{"lr": workload.lr}]
     if method == "Adam + penalty":
         axes["penalty"] = [0.01, 0.1, 1, 10, 100] if workload.equalities else [3, 10, 30, 100]
-    elif method != "SQPAdam" and workload.equalities:
+    elif workload.equalities:
         axes |= {"dual_lr": [0.001, 0.01, 0.1, 1], "penalty": [0.01, 0.1, 1, 10, 100]}
-    elif method != "SQPAdam":
+    else:
         axes |= {"dual_lr": [0.003, 0.01, 0.03, 0.1, 0.3], "penalty": [0, 1]}
-    if method != "SQPAdam" and not workload.equalities:
+    if not workload.equalities:
         axes["margin"] = [0, 0.003]
     points = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
     # For equalities, dual rates from a hundredth to a tenth of the penalty: larger ones diverge.

@@ -1,46 +1,72 @@
-"""One timed training run, and the choice of each rival's settings."""
+"""Timed training runs, and the choice of each rival's settings."""
 
 import itertools
 import math
 import statistics
 import time
+from collections.abc import Iterator
 
 import torch
+from torch import nn
 
 from benchmarks.common import Store
 from benchmarks.networks.methods import METHODS, grid
 from benchmarks.networks.workloads import WORKLOADS, Workload
 
 Settings = dict[str, float]
+Result = dict[str, float]
 _FINALISTS = 3
+_TURN = 50
 
 
-def train(
-    workload: Workload, method: str, settings: Settings, seed: int, steps: int
-) -> dict[str, float]:
-    """The time includes building the optimizer and its constraints, but not loading the data."""
-    torch.manual_seed(seed)
-    model = workload.model()
-    start = time.perf_counter()
+def _turns(
+    workload: Workload, model: nn.Module, method: str, settings: Settings, seed: int, steps: int
+) -> Iterator[None]:
     optimizer, step = METHODS[method](workload, model, **settings)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for batch in itertools.islice(workload.batches(seed), steps):
+    for count, batch in enumerate(itertools.islice(workload.batches(seed), steps), 1):
         step(batch)
         schedule.step()
-    elapsed = time.perf_counter() - start
-    results = workload.evaluate(model).items()
-    return {key: value if value == value else math.inf for key, value in results} | {
-        "seconds": elapsed
-    }
+        if count % _TURN == 0:
+            yield
 
 
-def run(name: str, method: str, settings: Settings, seed: int) -> dict[str, float]:
+def train(workload: Workload, entrants: dict[str, Settings], seed: int, steps: int) -> list[Result]:
+    """The methods take short turns, so that a slow spell of the machine falls on all of them.
+
+    A time includes building the optimizer and its constraints, but not loading the data.
+    """
+    models, runs, seconds = [], [], [0.0] * len(entrants)
+    for method, settings in entrants.items():
+        torch.manual_seed(seed)
+        models.append(workload.model())
+        runs.append(_turns(workload, models[-1], method, settings, seed, steps))
+    for _ in range(steps // _TURN + 1):
+        for index, turns in enumerate(runs):
+            start = time.perf_counter()
+            next(turns, None)
+            seconds[index] += time.perf_counter() - start
+    return [
+        {
+            key: value if value == value else math.inf
+            for key, value in workload.evaluate(model).items()
+        }
+        | {"seconds": spent}
+        for model, spent in zip(models, seconds, strict=True)
+    ]
+
+
+def side_by_side(name: str, entrants: dict[str, Settings], seed: int) -> list[Result]:
     workload = WORKLOADS[name]
-    train(workload, method, settings, seed, 3)  # The first steps in a process import lazily.
-    return train(workload, method, settings, seed, workload.steps)
+    train(workload, entrants, seed, 3)  # The first steps in a process import lazily.
+    return train(workload, entrants, seed, workload.steps)
 
 
-def median(runs: list[dict[str, float]], key: str) -> float:
+def run(name: str, method: str, settings: Settings, seed: int) -> Result:
+    return side_by_side(name, {method: settings}, seed)[0]
+
+
+def median(runs: list[Result], key: str) -> float:
     return statistics.median(run[key] for run in runs)
 
 

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -64,9 +64,11 @@ class Fairness:
         while True:
             yield from torch.randperm(size, generator=generator)[: size // 256 * 256].split(256)
 
-    def loss(self, model: nn.Module, batch: Tensor) -> Tensor:
+    def loss(self, model: nn.Module, batch: Tensor, constraint: Any = None) -> Tensor:
         train = self.data[0]
-        return cross_entropy(model(train.inputs[batch])[:, 0], train.labels[batch])
+        logits = model(train.inputs[batch])[:, 0]
+        loss = cross_entropy(logits, train.labels[batch])
+        return loss if constraint is None else loss + constraint.batch_term(logits, batch)
 
     def forward(self, model: nn.Module, batch: Tensor, margin: float) -> Forward:
         train, members = self.data[0], self.data[2][batch]
@@ -146,7 +148,7 @@ class Equation:
         while True:
             yield 2 * torch.rand(size, 2, generator=generator) - 1
 
-    def loss(self, model: nn.Module, batch: Tensor) -> Tensor:
+    def loss(self, model: nn.Module, batch: Tensor, constraint: Any = None) -> Tensor:
         return self.autograd_residuals(model, batch.detach().requires_grad_()).square().mean()
 
     def forward(self, model: nn.Module, batch: Tensor, margin: float) -> Forward:

@@ -8,6 +8,7 @@ import pytest
 
 import torch_sqp
 from tests.project.test_docs import ROOT, code_of
+from torch_sqp.problem.groups import GroupConstraint
 
 
 def public_surface():
@@ -28,6 +29,7 @@ def public_surface():
                 origin = getattr(getattr(member, "fget", member), "__module__", "") or ""
                 if origin.startswith("torch_sqp") and not key.startswith("_"):
                     yield f"  .{key}{signature(member) if callable(member) else ''}"
+    yield f"GroupConstraint.batch_term{signature(GroupConstraint.batch_term)}"
 
 
 def test_the_public_names_and_signatures_are_pinned():

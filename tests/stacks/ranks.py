@@ -28,8 +28,12 @@ class Job:
             mine = (slice(0, 1300), slice(1300, None))[self.rank]
         self.batch = BatchConstraint(upper=0.1) if kind == "adam" else None
         self.spoil = 1.0
+        self.parity = fairness.demographic_parity(
+            self.model, self.inputs[mine], groups[mine], limit=0.02
+        )
+        self.pulls = layout == "replicated"
         constraints = [
-            fairness.demographic_parity(self.model, self.inputs[mine], groups[mine], limit=0.02),
+            self.parity,
             Constraint(lambda m, x: m(x).square(), self.model, data=self.inputs[mine], upper=0.2),
             Constraint(lambda: outputs(self.model, self.inputs[:1]) * self.spoil, equals=0.3),
             *filter(None, [self.batch]),
@@ -38,11 +42,13 @@ class Job:
 
     def run(self, start, stop, factor=1.0):
         def loss():
-            x = self.inputs[32 * step : 32 * step + 32][self.rank :: self.ranks]
+            indices = torch.arange(32 * step, 32 * step + 32)[self.rank :: self.ranks]
+            x = self.inputs[indices]
             predictions = outputs(self.model, x)
             if self.batch:
                 self.batch.observe(predictions.mean())
-            return factor * (predictions - x[:, 0]).square().mean()
+            term = self.parity.batch_term(predictions, indices) if self.pulls else 0
+            return factor * (predictions - x[:, 0]).square().mean() + term
 
         for step in range(start, stop):  # noqa: B007
             self.optimizer.step(closure_of(self.optimizer, loss))

@@ -77,7 +77,7 @@ class SQPAdam(ConstrainedOptimizer):
     """
 
     _kind = "SQPAdam"
-    _takes_batch_constraints = True
+    _takes_batches = True
     _state: _State
 
     def __init__(
@@ -143,18 +143,17 @@ class SQPAdam(ConstrainedOptimizer):
         # From here on no user code runs, and this mode makes each small operation cheaper.
         with torch.inference_mode():
             excess = {n: tracker.limits[n].excess(t.values) for n, t in tracker.tracks.items()}
-            previous, mean = tracker.gathered("multipliers"), tracker.gathered("mean_multipliers")
-            if jacobian.m:
-                jacobian.add_transposed(gradient, previous)
+            previous, mean = tracker.gathered("multipliers"), tracker.gathered("held_price")
+            tracker.add_pull(gradient)
             first, second, step, scale = _adam(self._moments, segments, point, gradient)
             del gradient
             if jacobian.m and rate > 0:
                 radius = trust * _to_weights(scale, segments)
                 geometry = Geometry(jacobian, scale, damped=True)
-                # The first moment holds Jᵀy for the mean of past multipliers. Take that out again,
+                # The first moment holds Jᵀy for the mean of past prices. Take that out again,
                 # so that the QP prices the whole gradient.
                 beta = self.param_groups[0]["betas"][0]
-                mean = mean.lerp(previous, 1 - beta)
+                mean = mean.lerp(tracker.gathered("price"), 1 - beta)
                 jacobian.add_transposed(step, mean / (1 - beta ** (self._steps + 1)), scale)
                 limits = tracker.row_limits(), flat.room(point)
                 found = composite_step(geometry, step, *limits, radius, self._solver, previous)

@@ -32,7 +32,7 @@ from torch_sqp.qp.solvers import SOLVERS
 
 class ConstrainedOptimizer(Optimizer):
     _kind: ClassVar[str]
-    _takes_batch_constraints: ClassVar[bool] = False
+    _takes_batches: ClassVar[bool] = False
     # Attributes that a copy or a pickle carries beside the checkpoint.
     _carried: ClassVar[tuple[str, ...]] = (
         "_constraints",
@@ -57,7 +57,7 @@ class ConstrainedOptimizer(Optimizer):
     ) -> None:
         self._constraints = named(constraints)
         for name, constraint in self._constraints.items():
-            if isinstance(constraint, BatchConstraint) and not self._takes_batch_constraints:
+            if isinstance(constraint, BatchConstraint) and not self._takes_batches:
                 raise TypeError(
                     f"constraint {name!r} is a BatchConstraint, which only SQPAdam takes"
                 )
@@ -70,6 +70,7 @@ class ConstrainedOptimizer(Optimizer):
         self._group = process_group
         super().__init__(params, defaults)
         self._enter_bounds(self._problem())
+        self._offer({})
 
     def _reset_attachments(self) -> None:
         self._board, self._group = None, None
@@ -173,8 +174,7 @@ class ConstrainedOptimizer(Optimizer):
             return objective.loss
         finally:
             for constraint in self._constraints.values():
-                if isinstance(constraint, BatchConstraint):
-                    constraint._observations.clear()
+                constraint._forget_batch()
         try:
             self._commit(problem, outcome, record)
         except KeyboardInterrupt:  # Half a commit cannot be undone, but it can be finished.
@@ -191,6 +191,12 @@ class ConstrainedOptimizer(Optimizer):
         problem.flat.write(outcome.point)
         self._state, self._multipliers = outcome.state, outcome.multipliers
         self._steps, self._last_step = record.step, record
+        self._offer(self._multipliers)
+
+    def _offer(self, prices: dict[str, Tensor]) -> None:
+        """Tell each constraint what to pull on the loss with: nothing, unless this method asks."""
+        for name, constraint in self._constraints.items():
+            constraint._price = prices.get(name) if self._takes_batches else None
 
     @property
     def last_step(self) -> StepRecord | None:
@@ -225,10 +231,13 @@ class ConstrainedOptimizer(Optimizer):
         """The paper's FeasErr and KKTErr here, for this closure's gradient. Changes nothing."""
         problem = self._exact_problem("kkt()")
         point = problem.flat.read()
-        with torch.no_grad():
+        self._offer({})
+        try:
             gradient = Objective(closure, problem, ModuleGuard()).traceless_gradient()
-            with full_precision(problem.flat.device):
-                return kkt_errors(problem, point, gradient, self._solver)
+        finally:
+            self._offer(self._multipliers)
+        with torch.no_grad(), full_precision(problem.flat.device):
+            return kkt_errors(problem, point, gradient, self._solver)
 
     def restore(self, *, tolerance: float | None = None, max_steps: int = 20) -> Restoration:
         """Move to a nearby point whose violation is at most `tolerance`, ignoring the loss.
@@ -259,6 +268,7 @@ class ConstrainedOptimizer(Optimizer):
         state = type(self._state).restored(saved)
         self._state = state if same_layout else state.unbound()
         self._steps, self._multipliers = steps, multipliers
+        self._offer(multipliers)
 
     def state_dict(self) -> dict[str, Any]:
         """Everything needed to resume bit for bit; see docs/checkpoints.md."""

@@ -180,7 +180,7 @@ class _Model:
         parts = [residuals.jacobian(r), *problem.jacobians(c)]
         self._geometry = Geometry(problem.stack(parts), damped=True)
         self._limits = problem.join_limits([residuals.limits, problem.limits])
-        squares = self._geometry.row_norms.square()
+        squares = self._geometry.row_squares
         self.scale = float(squares[:count].mean())
         self._weights = torch.cat(
             [torch.ones_like(r), state.stiffness * count * self.scale / squares[count:]]
@@ -201,9 +201,7 @@ class _Model:
     ) -> _Trial:
         """A step, bent by further solves to follow the curvature of the residuals."""
         flat, geometry, count = self._problem.flat, self._geometry, self.count
-        softness = (damping * self.scale / self._weights).maximum(
-            least * geometry.row_norms.square()
-        )
+        softness = (damping * self.scale / self._weights).maximum(least * geometry.row_squares)
 
         def solve(values: Tensor, start: Tensor) -> tuple[Tensor, Solution]:
             rows = self._limits.around(values + self._shift)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_sqp.problem.constraint import BatchConstraint
+from torch_sqp.problem.constraint import BatchConstraint, Constraint
 from torch_sqp.problem.evaluator import Evaluator, flat_limits
 from torch_sqp.problem.problem import Problem
 from torch_sqp.qp.jacobian import Jacobian, Tile
@@ -27,7 +27,10 @@ class Track:
 
     values: Tensor
     multipliers: Tensor
-    mean_multipliers: Tensor
+    # The multipliers that are reported, and with which the constraint pulls on Adam's gradient;
+    # and the mean of past prices that Adam's first moment holds.
+    price: Tensor
+    held_price: Tensor
     # How far recent unconstrained steps would have moved each row, on average.
     swing: Tensor
     # The model's error at recent checks; inequalities are kept this far inside their limits.
@@ -48,8 +51,7 @@ class Track:
     noise: Tensor | None = None
     uncertainty: Tensor | None = None
     batches: int = 0
-    # The multipliers that are reported, and the sum of the weights in that running mean.
-    price: Tensor | None = None
+    # The sum of the weights in the price.
     price_weight: float = 0.0
 
     def export(self) -> dict[str, Any]:
@@ -72,12 +74,12 @@ class Track:
     @staticmethod
     def starting_at(values: Tensor) -> "Track":
         zeros = torch.zeros_like(values)
-        return Track(values, zeros, zeros, zeros)
+        return Track(values, zeros, zeros, zeros, zeros)
 
     def update_price(self, rate: float) -> None:
         """An inexact model's multipliers flicker, most of all as lr vanishes: weigh them by lr."""
         self.price_weight = _PRICE_MEMORY * self.price_weight + rate
-        if self.price is None or (self.margin is None and self.noise is None):
+        if self.margin is None and self.noise is None:
             self.price = self.multipliers
         elif rate > 0:
             self.price = self.price.lerp(self.multipliers, rate / self.price_weight)
@@ -108,6 +110,7 @@ class Tracker:
         self.limits: dict[str, Box] = {}
         self.shapes: dict[str, torch.Size] = {}
         self.progress: list[float] | None = None
+        self._pulled: dict[str, float] = {}
         stale = []
         for name, constraint in problem.constraints.items():
             track = copy.copy(previous.get(name))
@@ -118,13 +121,22 @@ class Tracker:
             self.limits[name], self.shapes[name] = evaluator.limits, evaluator.shape
             if track is None or self._is_due(track, evaluator):
                 track = self._check(track, evaluator)
-            if evaluator.is_sampled and track.jacobian_age >= refresh.LONGEST_JACOBIAN_AGE:
+            self._pulled[name] = self._share_pulled(constraint)
+            old = track.jacobian_age >= refresh.LONGEST_JACOBIAN_AGE
+            if old and evaluator.is_sampled and self._pulled[name] < 1:
                 track.jacobian = None
             if track.jacobian is None:
                 stale.append(name)
             self.tracks[name] = track
         if stale:
             self._linearize(stale, previous)
+
+    def _share_pulled(self, constraint: Constraint) -> float:
+        """The share of the ranks whose loss held the constraint's pull."""
+        ranks, share = self._problem.ranks, float(constraint._has_pulled)
+        if constraint._can_pull and ranks.size > 1:
+            return float(ranks.mean(torch.tensor(share, device=ranks.device)))
+        return share
 
     def _is_cheap(self, evaluator: Evaluator) -> bool:
         small = evaluator.work <= max(refresh.CHEAP_WORK, self._problem.flat.n)
@@ -169,7 +181,7 @@ class Tracker:
             sampled = evaluator.is_sampled
             track.interval = refresh.next_interval(track.interval, track.age, error, sampled)
         if not cheap or constraint._surrogate is not None:
-            track.margin = refresh.next_margin(track.margin, miss)
+            track.margin = refresh.next_margin(track.margin, miss, self._rate, track.rate)
         return (
             cheap
             and constraint._refresh is None
@@ -242,6 +254,13 @@ class Tracker:
         track.jacobian, track.rows = Jacobian.of(matrix), None
         self.tracks[name], self.limits[name], self.shapes[name] = track, limits, shape
 
+    def add_pull(self, gradient: Tensor) -> None:
+        """Add Jᵀy at the prices to `gradient` (n,), as far as the loss has not done so."""
+        for name, track in self.tracks.items():
+            if track.jacobian is not None and (left := 1 - self._pulled.get(name, 0)):
+                price = track.tracked(track.price)
+                track.jacobian.add_transposed(gradient, price if left == 1 else left * price)
+
     def row_limits(self) -> Box:
         """The limits on J d, over the rows of all Jacobians."""
         boxes = []
@@ -253,8 +272,7 @@ class Tracker:
 
     def prices(self) -> dict[str, Tensor]:
         """The multipliers to report, shaped like the constraints. Call `advance` first."""
-        pairs = self.tracks.items()
-        return {n: t.price.view(self.shapes[n]) for n, t in pairs if t.price is not None}
+        return {name: t.price.view(self.shapes[name]) for name, t in self.tracks.items()}
 
     def jacobian(self) -> Jacobian:
         return self._problem.stack(
@@ -265,19 +283,16 @@ class Tracker:
         """One field of the tracks, over the rows of all Jacobians."""
         return self._problem.join([t.tracked(getattr(t, field)) for t in self.tracks.values()])
 
-    def advance(
-        self, change: Tensor, swing: Tensor, multipliers: Tensor, mean_multipliers: Tensor
-    ) -> None:
+    def advance(self, change: Tensor, swing: Tensor, multipliers: Tensor, held: Tensor) -> None:
         """Carry the tracks over a step. The arguments run over the rows of all Jacobians."""
         start = 0
         for track in self.tracks.values():
             assert track.jacobian is not None
             own = slice(start, start + track.jacobian.m)
             parts = (
-                v if len(self.tracks) == 1 else v[own]
-                for v in (change, swing, multipliers, mean_multipliers)
+                v if len(self.tracks) == 1 else v[own] for v in (change, swing, multipliers, held)
             )
-            moved, swung, track.multipliers, track.mean_multipliers = map(track.scattered, parts)
+            moved, swung, track.multipliers, track.held_price = map(track.scattered, parts)
             track.values = track.values + moved
             track.update_price(self._rate)
             track.swing = track.swing.lerp(

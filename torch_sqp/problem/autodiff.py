@@ -154,6 +154,10 @@ class Differentiator:
                     raise
                 del self.methods[0]
 
+    def avoid_torch_func(self) -> None:
+        """For one row a call, where the overhead of torch.func would double the time."""
+        self.methods = [method for method in self.methods if method in graph.METHODS]
+
     def _chunks(self, count: int, group: int = 1) -> Iterator[slice]:
         """Slices of `count` items of `group` rows each, small enough to keep memory near one J."""
         width = sum(self._flat.sizes[position] for position in self.touched)

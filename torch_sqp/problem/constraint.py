@@ -36,6 +36,12 @@ class Constraint:
             measured error of the linear model.
     """
 
+    # For a constraint that can pull on the loss itself: the multipliers (m,) that the optimizer
+    # wants it to pull with, and whether it has done so since the last step.
+    _price: Tensor | None = None
+    _has_pulled = False
+    _can_pull = False
+
     def __init__(
         self,
         fn: Callable[..., Any],
@@ -97,6 +103,10 @@ class Constraint:
     def __repr__(self) -> str:
         return f"{type(self).__name__}(name={self.name!r})"
 
+    def _forget_batch(self) -> None:
+        """Called at the end of every step, however it ended."""
+        self._has_pulled = False
+
 
 class BatchConstraint(Constraint):
     """A constraint that `SQPAdam` sees on each minibatch, through `observe`.
@@ -121,3 +131,6 @@ class BatchConstraint(Constraint):
         Several calls before one step are averaged.
         """
         self._observations.add(values)
+
+    def _forget_batch(self) -> None:
+        self._observations.clear()

@@ -87,6 +87,8 @@ class Evaluator:
 
     def _placed(self, args: Sequence[Any]) -> tuple[Any, ...]:
         """Modules without their wrappers, and data on the parameters' device."""
+        if all(isinstance(arg, Tensor) and arg.device == self._flat.device for arg in args):
+            return tuple(args)
 
         def place(arg: Any) -> Any:
             if isinstance(arg, nn.Module):
@@ -219,7 +221,7 @@ class Evaluator:
         self._line = None
         with uncompiled():
             jacobian = self._differentiate(rows, turn)
-        if not jacobian.checksum().isfinite():
+        if not math.isfinite(jacobian.checksum()):
             raise NonFiniteError(
                 f"the Jacobian of {self.label} holds NaN or infinity. sqrt, norm, log and pow "
                 "have no finite derivative at zero: constrain the square, or add a small number."

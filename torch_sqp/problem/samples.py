@@ -90,19 +90,24 @@ class StratifiedSamples(Samples):
         self._starts: list[int] = []
         self._counts: list[int] = []
 
-    def count(self, stratum: Tensor, strata: int, ranks: Ranks, device: torch.device) -> Tensor:
-        """Each stratum's size over all ranks. A negative `stratum` (N,) leaves a sample out."""
+    def count(
+        self, stratum: Tensor, strata: int, ranks: Ranks, device: torch.device
+    ) -> tuple[Tensor, int]:
+        """The size of each stratum and of the whole, over all ranks.
+
+        A `stratum` (N,) of -1 leaves a sample out.
+        """
         self.strata = strata
         self._hashes = torch.cat(
             [_hash(rows) for rows in self.tensors[0].split(self.chunk_size)]
         ).cpu()
-        counts = stratum[stratum >= 0].bincount(minlength=strata)
+        counts = (stratum + 1).bincount(minlength=strata + 1)
         signature = (int(self._hashes.sum()), *counts.tolist())
         if len(set(ranks.gather(signature))) > 1:  # Sharded, not replicated.
             counts = ranks.sum(counts.to(device)).cpu()
-        self._counts = counts.tolist()
+        self._counts = counts[1:].tolist()
         self.is_sampled = max(self._counts) >= 2 * _WINDOW
-        return counts
+        return counts[1:], int(counts.sum())
 
     def arrange(self, stratum: Tensor) -> None:
         """Sort the samples, after `count`."""

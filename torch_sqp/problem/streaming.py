@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_sqp.problem.assembly import Assembly
 from torch_sqp.problem.evaluator import Evaluator
-from torch_sqp.problem.samples import Chunk, Samples
+from torch_sqp.problem.samples import Samples
 from torch_sqp.qp.jacobian import Jacobian, Tile
 
 
@@ -33,11 +33,7 @@ class StreamingEvaluator(Evaluator):
     def _chunks(self, turn: int | None = None) -> Iterator[tuple[int, tuple[Any, ...], int]]:
         """The stratum, the arguments of fn, and the number of samples, for each chunk."""
         for stratum, chunk in self._samples.chunks(turn):
-            yield stratum, (*self._args, *self._placed_chunk(chunk)), self._length(chunk)
-
-    def _placed_chunk(self, chunk: Chunk) -> Chunk:
-        at_home = all(getattr(part, "device", None) == self._flat.device for part in chunk)
-        return chunk if at_home else self._placed(chunk)
+            yield stratum, (*self._args, *self._placed(chunk)), self._length(chunk)
 
     def _length(self, chunk: tuple[Any, ...]) -> int:
         first = chunk[0]
@@ -56,8 +52,8 @@ class StreamingEvaluator(Evaluator):
         length = self._ranks.together(first_chunk)
         assert self._differentiator is not None
         self._differentiator.looks_linear = False
-        if self._samples.strata > 1:  # One row a call: torch.func's overhead would double the time.
-            self._differentiator.methods = self._differentiator.methods[-2:]
+        if self._samples.strata > 1:
+            self._differentiator.avoid_torch_func()
         means, samples = self._means()
         # The largest estimate, so that every rank comes to the same schedule.
         self.work = max(self._ranks.gather(round(self.work / length * samples)))

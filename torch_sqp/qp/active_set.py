@@ -8,7 +8,7 @@ from torch_sqp.qp.projection import Box
 # Swapping every wrong row at once usually settles in two or three rounds, but it can cycle.
 _BLOCK_ROUNDS = 8
 # Beyond this size, picking out the active rows beats masking the others.
-_MASKED_SIZE = 64
+MASKED_SIZE = 64
 _ROUND_OFF = 1e-15
 
 
@@ -25,7 +25,7 @@ def solve_rows(matrix: Tensor, offset: Tensor, limits: Box, start: Tensor) -> tu
     lowest = float("inf")
     for count in range(1, _BLOCK_ROUNDS + 50 + 4 * len(offset)):
         active = side.bool() | equal
-        trial = _solve_active(matrix, offset - torch.where(side > 0, upper, lower), active)
+        trial = solve_active(matrix, offset - torch.where(side > 0, upper, lower), active)
         excess = limits.excess(torch.addmv(offset, matrix, trial, alpha=-1))
         excess.masked_fill_(active, 0.0)
         wrong = (trial * side < 0).masked_fill_(equal, False)
@@ -52,11 +52,12 @@ def solve_rows(matrix: Tensor, offset: Tensor, limits: Box, start: Tensor) -> tu
     return point, count
 
 
-def _solve_active(matrix: Tensor, right: Tensor, active: Tensor) -> Tensor:
+def solve_active(matrix: Tensor, right: Tensor, active: Tensor) -> Tensor:
     """Solve the system of the active rows; the other entries are zero."""
-    if len(right) <= _MASKED_SIZE:
-        masked = torch.where(active.outer(active), matrix, (~active).diag())
-        return torch.linalg.solve_ex(masked, right.masked_fill_(~active, 0.0)).result
+    if len(right) <= MASKED_SIZE:
+        idle = ~active
+        masked = torch.where(active.outer(active), matrix, idle.diag())
+        return torch.linalg.solve_ex(masked, right.masked_fill_(idle, 0.0)).result
     (index,) = torch.where(active)
     if len(index) < len(right):
         matrix = matrix[index][:, index]

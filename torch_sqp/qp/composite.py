@@ -65,7 +65,9 @@ def correct(
     ratio = vector_norm(weighed) / (2 * radius)
     # A raised scale flattens its row; unless the damping allows for that, the step falls short.
     pull = vector_norm(weighed * norms / scales) / (2 * radius) if raised else ratio
-    damping = torch.addcmul(floor * norms.square(), scales.square(), pull * ratio.clamp(max=1.0))
+    damping = torch.addcmul(
+        floor * geometry.row_squares, scales.square(), pull * ratio.clamp(max=1.0)
+    )
     qp = Projection(geometry, None, rows, box, damping)
     multipliers, reached, effort = project(qp, solver, -wanted.sign() * 1e-100)
     # At the solution -yᵀJv is ‖v‖²_H, plus a non-negative share of the bounds if any is active.
@@ -110,7 +112,9 @@ def composite_step(
     # Float64's lower floor is for rows that the steps' own curvature does not keep violated.
     floor = max(floor, min(ratio / 10, damping_floor(torch.float32)))
     if ratio < _SLIGHT:
-        qp = Projection(geometry, target, rows, box, norms.square() * (floor + _YIELD * ratio**2))
+        qp = Projection(
+            geometry, target, rows, box, geometry.row_squares * (floor + _YIELD * ratio**2)
+        )
         multipliers, reached, effort = project(qp, solver, start)
         return CompositeStep(qp.step(multipliers), reached, qp.target_rows, multipliers, effort)
 
@@ -119,7 +123,7 @@ def composite_step(
     rows = rows.including(correction.rows).around(correction.rows)
     rows = Box(*(limit.masked_fill_(equal, 0.0) for limit in rows))
     box = None if box is None else box.around(normal)
-    qp = Projection(geometry, target, rows, box, floor * norms.square())
+    qp = Projection(geometry, target, rows, box, floor * geometry.row_squares)
     multipliers, reached, effort = project(qp, solver, start)
     step, effort = qp.step(multipliers).add_(normal), correction.effort.then(effort)
     return CompositeStep(step, reached + correction.rows, qp.target_rows, multipliers, effort)

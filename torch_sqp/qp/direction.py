@@ -58,7 +58,7 @@ def solve_direction(
 
 
 def _damping(geometry: Geometry, floor: float) -> Tensor | None:
-    return floor * geometry.row_norms.square() if floor else None
+    return floor * geometry.row_squares if floor else None
 
 
 def _dense(

@@ -8,9 +8,10 @@ multipliers, so it copes with dependent rows and unbounded duals without biasing
 import torch
 from torch import Tensor
 
-from torch_sqp.qp.active_set import solve_rows
+from torch_sqp.qp.active_set import MASKED_SIZE, solve_active, solve_rows
 from torch_sqp.qp.projection import REGULARIZATION, Box, Effort, Projection, Solution, tolerance
 
+_GUESSES = 3
 # Iterations that may pass without a better residual once the answer is acceptable.
 _PATIENCE = 1
 # A change of multipliers is singular if regularisation makes up this share of the dual's slope.
@@ -23,19 +24,37 @@ _SEARCH_BATCH = 2**15
 def solve(qp: Projection, start: Tensor | None = None, limit: int | None = None) -> Solution:
     """Solve `qp` from the multipliers `start`, in at most `limit` iterations."""
     jacobian = qp.geometry.jacobian
-    if start is None:
-        multipliers = jacobian.zeros(jacobian.m)
-    else:
-        multipliers = start.masked_fill(
-            torch.where(start > 0, qp.rows.upper, qp.rows.lower).isinf(), 0.0
-        )
-    if qp.box is None and qp.geometry.damped:
-        assert qp.damping is not None
-        matrix = qp.geometry.gram + qp.damping.diag()
-        multipliers, count = _solve_scaled(matrix, qp.target_rows, qp, multipliers)
+    multipliers = jacobian.zeros(jacobian.m) if start is None else start
+    if qp.is_reduced:
+        return _solve_reduced(qp, multipliers)
+    limit = 60 + 2 * jacobian.m if limit is None else limit
+    return _iterate(qp, _at_finite_limits(qp, multipliers), limit)
+
+
+def _at_finite_limits(qp: Projection, multipliers: Tensor) -> Tensor:
+    limits = torch.where(multipliers > 0, qp.rows.upper, qp.rows.lower)
+    return multipliers.masked_fill(limits.isinf(), 0.0)
+
+
+def _solve_reduced(qp: Projection, start: Tensor) -> Solution:
+    """Guess the active rows from `start`, which is usually right for a few rows; else search."""
+    assert qp.damping is not None
+    geometry, multipliers = qp.geometry, start
+    matrix = geometry.gram + qp.damping.diag()
+    guesses = _GUESSES if len(start) <= MASKED_SIZE else 0
+    for count in range(1, guesses + 1):
+        # Where each row would end if its own multiplier were released.
+        released = torch.addmv(qp.target_rows, matrix, multipliers, alpha=-1)
+        released.addcmul_(matrix.diagonal(), multipliers)
+        held = qp.rows.clip(released)
+        multipliers = solve_active(matrix, qp.target_rows - held, released != held)
         rows = qp.rows_at(multipliers)
-        return Solution(multipliers, rows, Effort("newton", count, qp.residual(multipliers, rows)))
-    return _iterate(qp, multipliers, 60 + 2 * jacobian.m if limit is None else limit)
+        if (residual := qp.residual(multipliers, rows)) <= tolerance(torch.float64) / 2:
+            return Solution(multipliers, rows, Effort("newton", count, residual))
+    multipliers, count = _solve_scaled(matrix, qp.target_rows, qp, _at_finite_limits(qp, start))
+    rows = qp.rows_at(multipliers)
+    effort = Effort("newton", guesses + count, qp.residual(multipliers, rows))
+    return Solution(multipliers, rows, effort)
 
 
 def _solve_scaled(
@@ -53,7 +72,7 @@ def _iterate(qp: Projection, multipliers: Tensor, limit: int) -> Solution:
     jacobian = geometry.jacobian
     acceptable = tolerance(jacobian.dtype) / 10
     goal = max(20 * torch.finfo(jacobian.dtype).eps, acceptable / 1e4)
-    floor = REGULARIZATION * geometry.row_norms.square()
+    floor = REGULARIZATION * geometry.row_squares
     diagonal = (floor if qp.damping is None else floor + qp.damping).diag()
     unclipped = qp.unclipped_step(multipliers)
     best, stalled = None, 0

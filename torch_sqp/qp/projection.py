@@ -5,6 +5,7 @@ possible in the H-norm. For multipliers y the best step inside the box has a clo
 solver only has to find the m numbers y, and any y can be checked by the rows alone.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -109,15 +110,13 @@ class Geometry:
         return self.jacobian.gram(self.weights, precise=not self.damped)
 
     @cached_property
-    def row_norms(self) -> Tensor:
-        """The W-norm of each row, with 1 in place of 0 so that it can divide."""
-        norms = self.gram.diagonal().sqrt()
-        return norms.masked_fill_(norms < 1e-140, 1.0)
+    def row_squares(self) -> Tensor:
+        """The squared W-norm of each row, with 1 in place of 0 so that it can divide."""
+        return torch.threshold(self.gram.diagonal(), 1e-280, 1.0)
 
-    def move(self, multipliers: Tensor) -> Tensor:
-        """W Jᵀ y, (n,)."""
-        move = self.jacobian.transposed_times(multipliers)
-        return move if self.weights is None else move.mul_(self.weights)
+    @cached_property
+    def row_norms(self) -> Tensor:
+        return self.row_squares.sqrt()
 
 
 @dataclass
@@ -133,6 +132,11 @@ class Projection:
     box: Box | None = None
     damping: Tensor | None = None
 
+    @property
+    def is_reduced(self) -> bool:
+        """Whether the Gram matrix tells all, so that a solver never needs J."""
+        return self.box is None and self.geometry.damped
+
     @cached_property
     def target_rows(self) -> Tensor:
         """J target, (m,)."""
@@ -140,8 +144,12 @@ class Projection:
         return jacobian.zeros(jacobian.m) if self.target is None else jacobian.times(self.target)
 
     def unclipped_step(self, multipliers: Tensor) -> Tensor:
-        step = self.geometry.move(-multipliers)
-        return step if self.target is None else step.add_(self.target)
+        pull, weights = self.geometry.jacobian.transposed_times(multipliers), self.geometry.weights
+        if self.target is None:
+            return (pull if weights is None else pull.mul_(weights)).neg_()
+        if weights is None:
+            return torch.sub(self.target, pull, out=pull)
+        return torch.addcmul(self.target, pull, weights, value=-1, out=pull)
 
     def step(self, multipliers: Tensor) -> Tensor:
         """d(y) = clip(target - W Jᵀ y), (n,)."""
@@ -150,7 +158,7 @@ class Projection:
 
     def rows_at(self, multipliers: Tensor) -> Tensor:
         """J d(y), (m,); through the Gram matrix where that can be trusted."""
-        if self.box is None and self.geometry.damped:
+        if self.is_reduced:
             return torch.addmv(self.target_rows, self.geometry.gram, multipliers, alpha=-1)
         return self.geometry.jacobian.times(self.step(multipliers))
 
@@ -161,17 +169,23 @@ class Projection:
         return torch.addcmul(rows, self.damping, multipliers, value=-1)
 
     @cached_property
-    def size(self) -> Tensor:
-        """The H-norm of the target plus the longest move that a single row asks for."""
-        limits = self.rows.nearest_zero()
-        size = limits.abs_().add_(self.target_rows.abs()).div_(self.geometry.row_norms).max() + TINY
-        if self.target is None or (self.box is None and self.geometry.damped):
-            return size
-        # The target's own length matters when J is applied to it: that is where round-off enters.
+    def _target_length(self) -> float:
+        """The target's H-norm, if J is applied to it anew for each y: round-off enters there."""
+        if self.target is None or self.is_reduced:
+            return 0.0
         squares, weights = self.target.square(), self.geometry.weights
         if weights is not None:
             squares = torch.where(weights > 0, squares / weights, 0.0)
-        return size + squares.sum().sqrt()
+        return float(squares.sum()) ** 0.5
+
+    def measure(self, *vectors: Tensor) -> list[float]:
+        """The problem's size, then the longest move that one row of each of `vectors` (m,) means.
+
+        The size is the target's length plus the longest move that a single row asks for.
+        """
+        parts = torch.stack([self.rows.nearest_zero(), self.target_rows, *vectors])
+        wanted, aimed, *others = parts.div_(self.geometry.row_norms).abs_().amax(1).tolist()
+        return [wanted + aimed + self._target_length + TINY, *others]
 
     def residual(self, multipliers: Tensor, rows: Tensor) -> float:
         """The relative KKT residual of y, given rows = J d(y); infinite if anything is NaN.
@@ -179,11 +193,8 @@ class Projection:
         Stationarity and the box hold by construction. What is left is that each row lies within
         its limits, and on the limit that the sign of its multiplier names.
         """
-        norms = self.geometry.row_norms
-        value = self.softened(multipliers, rows)
-        gap = value - self.rows.clip(torch.addcmul(value, norms * norms, multipliers))
-        size = self.size
+        value, push = self.softened(multipliers, rows), self.geometry.row_squares * multipliers
+        size, gap, pushed = self.measure(value - self.rows.clip(value + push), push)
         if self.geometry.damped:  # Light damping makes large multipliers, and G y rounds with them.
-            size = torch.add(size, multipliers.abs() @ norms, alpha=_CANCELLATION)
-        residual = float(torch.linalg.vector_norm(gap.div_(norms), torch.inf) / size)
-        return residual if residual == residual else float("inf")
+            size += _CANCELLATION * len(push) * pushed
+        return gap / size if gap + size < math.inf else math.inf

@@ -79,7 +79,7 @@ def solve(qps: Sequence[Projection]) -> Tensor:
         matrix = torch.cat([matrix, torch.diag(jacobian.zeros(matrix.shape[1]) + 1)[m:]])
         lower = torch.cat([lower, (qp.box.lower - anchors)[:, kept] / roots], dim=1)
         upper = torch.cat([upper, (qp.box.upper - anchors)[:, kept] / roots], dim=1)
-    scale = torch.stack([each.size for each in qps])[:, None].clamp(min=1e-100)
+    scale = norms.new_tensor([each.measure() for each in qps]).clamp(min=1e-100)
     return _call_qpth(linear / scale, matrix, lower / scale, upper / scale)[:, :m] * scale / norms
 
 

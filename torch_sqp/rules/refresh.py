@@ -16,7 +16,8 @@ _COSTLY_ERROR = 3.0
 _LONGEST_INTERVAL = 50
 # The error that may gather before a cheap constraint is differentiated again.
 CHEAP_DRIFT = 0.2
-# For a cheap or sampled Jacobian. An old one acts as a false force, which raises the final loss.
+# For a cheap or sampled Jacobian that supplies the constraint's pull on the gradient. An old one
+# pulls the wrong way, which raises the final loss.
 LONGEST_JACOBIAN_AGE = 10
 # A BatchConstraint's Jacobian is a running mean, in which each batch has this share.
 BATCH_SHARE = 0.1
@@ -38,13 +39,17 @@ def next_interval(interval: int, age: int, error: float, sampled: bool) -> int:
 
 
 def rate_has_jumped(rate: float, earlier: float) -> bool:
-    """Whether lr has halved or doubled. Checks thus crowd to the end of a decaying schedule."""
-    return not earlier / 2 <= rate <= 2 * earlier
+    """Whether lr has changed threefold. Checks thus crowd to the end of a decaying schedule."""
+    return not earlier / 3 <= rate <= 3 * earlier
 
 
-def next_margin(margin: Tensor | None, error: Tensor) -> Tensor:
-    """How far inside its limits to hold each inequality, so that it also holds between checks."""
-    return error.abs() if margin is None else torch.maximum(margin / 2, error.abs())
+def next_margin(margin: Tensor | None, error: Tensor, rate: float, earlier: float) -> Tensor:
+    """How far inside its limits to hold each inequality, so that it also holds between checks.
+
+    The `error` was made at the `earlier` lr; the coming steps err less if theirs is lower.
+    """
+    margin = error.abs() if margin is None else torch.maximum(margin / 2, error.abs())
+    return margin * (rate / earlier) ** 0.5 if rate < earlier else margin
 
 
 def next_trust(trust: float, before: float, predicted: float, found: float) -> float:
