@@ -64,12 +64,14 @@ class Track:
     @staticmethod
     def restored(saved: dict[str, Any]) -> "Track":
         packed = saved["jacobian"]
+        track = Track(**saved)
         if packed is None or not packed["tiles"]:
-            return Track(**(saved | {"jacobian": None}))
+            track.jacobian = None
+            return track
         tiles = tuple(Tile(*tile) for tile in packed["tiles"])
         like = tiles[0].values
-        jacobian = Jacobian(tiles, packed["m"], packed["n"], like.dtype, like.device)
-        return Track(**(saved | {"jacobian": jacobian}))
+        track.jacobian = Jacobian(tiles, packed["m"], packed["n"], like.dtype, like.device)
+        return track
 
     @staticmethod
     def starting_at(values: Tensor) -> "Track":
