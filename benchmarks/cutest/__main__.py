@@ -21,7 +21,7 @@ OURS: dict[str, list[Variant]] = {
     "Algorithm 1": [("sqp", {"adaptive": False})],
 }
 BASELINES: dict[str, list[Variant]] = {
-    "Cooper": [("cooper", {"lr": lr, "penalty": c}) for lr in (0.03, 0.3) for c in (1, 10)],
+    "Cooper": [("cooper", {"lr": lr, "penalty": c}) for lr in (0.3, 1) for c in (10, 100)],
     "SLSQP": [("slsqp", {})],
 }
 UNSHARED: dict[str, list[Variant]] = {

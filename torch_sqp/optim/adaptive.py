@@ -48,8 +48,8 @@ class State(checkpoint.State):
     scales: Tensor | None = None
     peaks: Tensor | None = None
     hessian: Tensor | None = None
-    # Squared errors: of one sample, between a sample and the estimate, of the estimate, and
-    # between two replays.
+    # Squared errors: of one sample, between a sample and the estimate (less the next), of the
+    # estimate, and between two replays.
     noise: float = 0.0
     surprise: float = 0.0
     uncertainty: float = math.inf
@@ -203,7 +203,8 @@ def _learn(now: Iteration, state: State, sizes: Tensor) -> tuple[State, Tensor]:
     differences = torch.stack([now.gradient - last["sample"], now.gradient - carried, change])
     apart, off, moved = differences.square_().sum(1).tolist()
     noise = state.noise + share * (apart / 2 - state.noise)
-    surprise = state.surprise + share * (off - state.surprise)
+    # Without the estimate's own error taken off, a high gain would keep itself high.
+    surprise = state.surprise + share * (off - min(state.uncertainty, noise) - state.surprise)
     uncertainty = state.uncertainty + averaging.carry_error(moved, surprise, noise) + error
     gradient, uncertainty = averaging.blend(carried, uncertainty, now.gradient, noise, now.count)
     learnt = replace(state, hessian=hessian, noise=noise, surprise=surprise)

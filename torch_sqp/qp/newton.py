@@ -14,6 +14,9 @@ from torch_sqp.qp.projection import REGULARIZATION, Box, Effort, Projection, Sol
 _GUESSES = 3
 # Iterations that may pass without a better residual once the answer is acceptable.
 _PATIENCE = 1
+# Bounds can cut a step far shorter than its target, by which the residual is measured. While the
+# error exceeds this share of the step itself, the solver goes on for up to this many iterations.
+_COARSE, _LONG_PATIENCE = 1e-3, 8
 # A change of multipliers is singular if regularisation makes up this share of the dual's slope.
 _SINGULAR = 1e-3
 # Entries that the line search evaluates in one batch.
@@ -71,7 +74,7 @@ def _iterate(qp: Projection, multipliers: Tensor, limit: int) -> Solution:
     geometry, box = qp.geometry, qp.box
     jacobian = geometry.jacobian
     acceptable = tolerance(jacobian.dtype) / 10
-    goal = max(20 * torch.finfo(jacobian.dtype).eps, acceptable / 1e4)
+    round_off = 20 * torch.finfo(jacobian.dtype).eps
     floor = REGULARIZATION * geometry.row_squares
     diagonal = (floor if qp.damping is None else floor + qp.damping).diag()
     unclipped = qp.unclipped_step(multipliers)
@@ -84,7 +87,13 @@ def _iterate(qp: Projection, multipliers: Tensor, limit: int) -> Solution:
         if best is None or residual < best.effort.residual:
             best = Solution(multipliers, rows, Effort("newton", count, residual))
         settled = best.effort.residual < acceptable and stalled >= _PATIENCE
-        if residual <= goal or settled or count == limit or residual == float("inf"):
+        if residual <= round_off or count == limit or residual == float("inf"):
+            break
+        if (settled or residual <= acceptable / 1e4) and (
+            box is None
+            or stalled >= _LONG_PATIENCE
+            or residual * qp.target_length <= _COARSE * geometry.length(step)
+        ):
             break
         if box is None:
             matrix = geometry.gram + diagonal

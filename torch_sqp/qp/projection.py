@@ -118,6 +118,13 @@ class Geometry:
     def row_norms(self) -> Tensor:
         return self.row_squares.sqrt()
 
+    def length(self, step: Tensor) -> float:
+        """The H-norm of `step` (n,)."""
+        squares = step.square()
+        if self.weights is not None:
+            squares = torch.where(self.weights > 0, squares / self.weights, 0.0)
+        return float(squares.sum()) ** 0.5
+
 
 @dataclass
 class Projection:
@@ -169,14 +176,9 @@ class Projection:
         return torch.addcmul(rows, self.damping, multipliers, value=-1)
 
     @cached_property
-    def _target_length(self) -> float:
+    def target_length(self) -> float:
         """The target's H-norm, if J is applied to it anew for each y: round-off enters there."""
-        if self.target is None or self.is_reduced:
-            return 0.0
-        squares, weights = self.target.square(), self.geometry.weights
-        if weights is not None:
-            squares = torch.where(weights > 0, squares / weights, 0.0)
-        return float(squares.sum()) ** 0.5
+        return 0.0 if self.target is None or self.is_reduced else self.geometry.length(self.target)
 
     def measure(self, *vectors: Tensor) -> list[float]:
         """The problem's size, then the longest move that one row of each of `vectors` (m,) means.
@@ -185,7 +187,7 @@ class Projection:
         """
         parts = torch.stack([self.rows.nearest_zero(), self.target_rows, *vectors])
         wanted, aimed, *others = parts.div_(self.geometry.row_norms).abs_().amax(1).tolist()
-        return [wanted + aimed + self._target_length + TINY, *others]
+        return [wanted + aimed + self.target_length + TINY, *others]
 
     def residual(self, multipliers: Tensor, rows: Tensor) -> float:
         """The relative KKT residual of y, given rows = J d(y); infinite if anything is NaN.

@@ -14,7 +14,7 @@ _SUSPECT = 1.5
 def carry_error(change: float, surprise: float, noise: float) -> float:
     """The squared error added by carrying the estimate over a gradient `change` (a squared norm).
 
-    `surprise` is the recent squared distance between samples and the estimate.
+    `surprise` is the recent squared distance between samples and the estimate, less its own error.
     """
     return change * (0.5 if surprise > _SUSPECT * noise else 0.005)
 
