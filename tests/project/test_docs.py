@@ -15,7 +15,7 @@ def code_of(page):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_code(page, tmp_path, monkeypatch):
     if "import lightning" in code_of(page):
         pytest.importorskip("lightning")
