@@ -133,3 +133,24 @@ def test_noise_that_a_replay_does_not_repeat():
 
     optimizer = solve(x, loss, Constraint(lambda x: x @ x, x, upper=2), 150)
     assert x.tolist() == near(-1, -1, within=1e-2) and optimizer.violation() < 1e-5
+
+
+def test_noise_is_averaged_out_even_when_the_steps_overshoot():
+    x = vector(*[1.0] * 12)
+
+    def loss():
+        return (x - 1).square().sum() + 0.01 * torch.randn(12).double() @ x
+
+    solve(x, loss, steps=150, hessian=torch.full((12,), 1.15).double())
+    assert (x - 1).norm() < 0.005  # One sample alone leaves 0.017.
+
+
+def test_kkt_at_a_solution_whose_gradient_dwarfs_the_bounds():
+    x, rows = vector(*[0.5] * 7), torch.rand(2, 7).double()
+    constraint = Constraint(lambda x: rows @ x, x, equals=rows @ x.detach())
+    optimizer = StochasticSQP([x], constraints=constraint, lower=0, upper=1.5)
+
+    def closure():
+        x.grad = 1e9 * (rows[0] - 0.3 * rows[1])
+
+    assert optimizer.kkt(closure).kkt < 1e-4
