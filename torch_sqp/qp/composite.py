@@ -74,10 +74,7 @@ def correct(
     if box is None:
         length = (multipliers @ reached).neg_().clamp_(min=TINY).sqrt_()
     else:
-        squares, weights = qp.step(multipliers).square_(), geometry.weights
-        if weights is not None:
-            squares = torch.where(weights > 0, squares / weights, 0.0)
-        length = squares.sum().sqrt().double()
+        length = geometry.length(qp.step(multipliers))
     fraction = (radius / length).clamp_(max=1.0)
     return Correction(qp, multipliers, fraction, reached * fraction, length * fraction, effort)
 

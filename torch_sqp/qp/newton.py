@@ -92,7 +92,7 @@ def _iterate(qp: Projection, multipliers: Tensor, limit: int) -> Solution:
         if (settled or residual <= acceptable / 1e4) and (
             box is None
             or stalled >= _LONG_PATIENCE
-            or residual * qp.target_length <= _COARSE * geometry.length(step)
+            or residual * qp.target_length <= _COARSE * float(geometry.length(step))
         ):
             break
         if box is None:

@@ -118,12 +118,12 @@ class Geometry:
     def row_norms(self) -> Tensor:
         return self.row_squares.sqrt()
 
-    def length(self, step: Tensor) -> float:
+    def length(self, step: Tensor) -> Tensor:
         """The H-norm of `step` (n,)."""
         squares = step.square()
         if self.weights is not None:
             squares = torch.where(self.weights > 0, squares / self.weights, 0.0)
-        return float(squares.sum()) ** 0.5
+        return squares.sum().double().sqrt()
 
 
 @dataclass
@@ -178,7 +178,9 @@ class Projection:
     @cached_property
     def target_length(self) -> float:
         """The target's H-norm, if J is applied to it anew for each y: round-off enters there."""
-        return 0.0 if self.target is None or self.is_reduced else self.geometry.length(self.target)
+        if self.target is None or self.is_reduced:
+            return 0.0
+        return float(self.geometry.length(self.target))
 
     def measure(self, *vectors: Tensor) -> list[float]:
         """The problem's size, then the longest move that one row of each of `vectors` (m,) means.
