@@ -21,7 +21,10 @@ OURS: dict[str, list[Variant]] = {
     "Algorithm 1": [("sqp", {"adaptive": False})],
 }
 BASELINES: dict[str, list[Variant]] = {
-    "Cooper": [("cooper", {"lr": lr, "penalty": c}) for lr in (0.3, 1) for c in (10, 100)],
+    "Cooper": [
+        ("cooper", {"lr": lr, "penalty": penalty})
+        for lr, penalty in ((0.3, 10), (0.03, 10), (1, 10), (0.3, 1), (0.3, 100))
+    ],
     "SLSQP": [("slsqp", {})],
 }
 UNSHARED: dict[str, list[Variant]] = {
