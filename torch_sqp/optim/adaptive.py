@@ -177,7 +177,8 @@ def _learn(now: Iteration, state: State, sizes: Tensor) -> tuple[State, Tensor]:
     if state.repeat_noise is None:
         state = replace(state, repeat_noise=now.repeat_noise() ** 2)
     if state.hessian is None and now.hessian is None:
-        state = replace(state, hessian=quasi_newton.initial(now.gradient, sizes))
+        guess = quasi_newton.initial(now.gradient, sizes, coarse=now.objective.is_autocast)
+        state = replace(state, hessian=guess)
     last, hessian = state.last, state.hessian
     if last is None or state.point is None or not torch.equal(state.point, now.point):
         return replace(state, uncertainty=math.inf), now.gradient

@@ -38,6 +38,10 @@ class Objective:
             torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
         )
 
+    @property
+    def is_autocast(self) -> bool:
+        return self._autocast is not None
+
     def _call(self) -> Any:
         assert self.closure is not None
         precision: contextlib.AbstractContextManager[Any] = contextlib.nullcontext()

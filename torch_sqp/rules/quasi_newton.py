@@ -12,9 +12,13 @@ _DAMPING = 0.2
 _CONDITION = 1e12
 
 
-def initial(gradient: Tensor, sizes: Tensor) -> Tensor:
-    """A guess under which the first step is about as long as the variables' `sizes` (n,)."""
-    if len(gradient) > DENSE_UP_TO:
+def initial(gradient: Tensor, sizes: Tensor, coarse: bool) -> Tensor:
+    """A guess under which the first step is about as long as the variables' `sizes` (n,).
+
+    `coarse` gradients have two or three digits. BFGS would take their round-off for flat
+    directions, and run away along them.
+    """
+    if coarse or len(gradient) > DENSE_UP_TO:
         return (gradient.norm() / sizes.norm() * 10).clamp(min=1e-8)
     return ((gradient * sizes).norm().clamp(min=1e-8) / sizes.square()).diag()
 
