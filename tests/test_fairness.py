@@ -86,6 +86,7 @@ def test_bad_data_is_named():
     wide = nn.Linear(3, 2).double()
     for message, arguments in {
         "one logit a sample": (wide, inputs, labels, codes),
+        "one row of outputs": (nn.Sequential(wide, nn.Flatten(0)), inputs, labels, codes),
         "labels must be 0 or 1": (model, inputs, 2 * labels - 1, codes),
         "one entry of each": (model, inputs, labels, codes[1:]),
         "missing values": (model, inputs, labels, [None, "a"] * 300),

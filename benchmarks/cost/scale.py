@@ -47,15 +47,17 @@ class Task:
 
 
 def _times(n: int, m: int) -> tuple[float, float]:
-    """SQPAdam's own time, and the floor's."""
-    task = Task(n, m)
-    own = meters.own_seconds(task.optimizer("SQPAdam"), task.closure, 9)
-    matrix, adam = torch.ones(m, n), torch.optim.Adam(task.params)
+    """SQPAdam's own time, and its ratio to the floor's. The two take turns."""
+    task, other = Task(n, m), Task(n, m)
+    optimizer, adam = task.optimizer("SQPAdam"), torch.optim.Adam(other.params)
+    matrix = torch.ones(m, n)
 
     def floor() -> None:
         matrix @ matrix.T, (matrix @ matrix[0]) @ matrix, adam.step()
 
-    return own, seconds(floor, 5)
+    turns = [(meters.own_seconds(optimizer, task.closure, 3), seconds(floor, 3)) for _ in range(5)]
+    ratios = [own / least for own, least in turns]
+    return statistics.median(own for own, _ in turns), statistics.median(ratios)
 
 
 def _extra_vectors(n: int, m: int) -> float:
@@ -72,10 +74,10 @@ def beside_the_floor() -> None:
     rows = []
     for m in (8, 64):
         times = {n: _times(n, m) for n in (10**6, 10**7)}
-        for n, (own, floor) in times.items():
+        for n, (own, ratio) in times.items():
             vectors = f"{meters.in_new_process(_extra_vectors, n, m):.1f} of {1.25 * m + 10:g}"
             growth = f"{own / times[10**6][0]:.1f}" if n > 10**6 else ""
-            rows.append([f"{n:,}", m, f"{own / floor:.2f}", vectors, growth])
+            rows.append([f"{n:,}", m, f"{ratio:.2f}", vectors, growth])
     print_table(["n", "m", "own time / floor", "extra vectors", "time / that at 10⁶"], rows)
 
 

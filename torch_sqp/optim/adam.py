@@ -21,6 +21,7 @@ from torch_sqp.optim.outcome import Outcome
 from torch_sqp.optim.tracking import Track, Tracker
 from torch_sqp.problem.constraint import Constraint
 from torch_sqp.problem.objective import Objective
+from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.problem.problem import Problem
 from torch_sqp.qp.composite import CompositeStep, composite_step
 from torch_sqp.qp.projection import Effort, Geometry
@@ -123,20 +124,26 @@ class SQPAdam(ConstrainedOptimizer):
             raise ValueError(f"betas must be two numbers, not {group['betas']!r}")
         group["betas"] = tuple(checks.number("betas", beta, "[0, 1)") for beta in group["betas"])
 
+    def _moments_of(self, flat: FlatParameters) -> Moments:
+        if self._moments is None or not self._moments.is_current(flat, self.state):
+            self._moments = Moments(flat, self.state)
+        return self._moments
+
+    def _starting_point(self, flat: FlatParameters) -> Tensor:
+        return flat.read(self._moments_of(flat).point)
+
     def _advance(self, problem: Problem, point: Tensor, objective: Objective) -> Outcome:
-        flat = problem.flat
-        gradient = objective.gradient()
+        flat, moments = problem.flat, self._moments_of(problem.flat)
+        gradient = objective.gradient(out=moments.gradient)
         rate = max(checks.number("lr", group["lr"], "[0, inf)") for group in self.param_groups)
         tracker = Tracker(problem, self._state.tracks, rate)
         jacobian = tracker.jacobian()
-        if self._moments is None or not self._moments.is_current(flat, self.state):
-            self._moments = Moments(flat, self.state)
         # Like Adam, leave a parameter without a gradient alone, unless a constraint needs it.
         moving = [
             parameter.grad is not None or jacobian.touches(flat.offsets[position])
             for position, parameter in enumerate(flat.tensors)
         ]
-        segments = list(self._moments.segments(self.param_groups, moving))
+        segments = list(moments.segments(self.param_groups, moving))
         trust = self._state.trust
         if tracker.progress is not None:
             trust = refresh.next_trust(trust, *tracker.progress)
@@ -145,8 +152,7 @@ class SQPAdam(ConstrainedOptimizer):
             excess = {n: tracker.limits[n].excess(t.values) for n, t in tracker.tracks.items()}
             previous, mean = tracker.gathered("multipliers"), tracker.gathered("held_price")
             tracker.add_pull(gradient)
-            first, second, step, scale = _adam(self._moments, segments, point, gradient)
-            del gradient
+            first, second, step, scale = _adam(moments, segments, point, gradient)
             if jacobian.m and rate > 0:
                 radius = trust * _to_weights(scale, segments)
                 geometry = Geometry(jacobian, scale, damped=True)
@@ -154,15 +160,17 @@ class SQPAdam(ConstrainedOptimizer):
                 # so that the QP prices the whole gradient.
                 beta = self.param_groups[0]["betas"][0]
                 mean = mean.lerp(tracker.gathered("price"), 1 - beta)
-                jacobian.add_transposed(step, mean / (1 - beta ** (self._steps + 1)), scale)
+                shift = mean / (1 - beta ** (self._steps + 1))
                 limits = tracker.row_limits(), flat.room(point)
-                found = composite_step(geometry, step, *limits, radius, self._solver, previous)
+                found = composite_step(
+                    geometry, step, shift, *limits, radius, self._solver, previous
+                )
             else:
                 found = CompositeStep(step, 0 * mean, tracker.gathered("swing"), previous, Effort())
             tracker.advance(found.rows, found.target_rows, found.multipliers, mean)
             details = {"trust_radius": trust, "direction_norm": vector_norm(found.step)}
             point = flat.clip(found.step.add_(point))
-        update = _AdamStep(first, second, self._moments.next_steps(moving))
+        update = _AdamStep(first, second, moments.next_steps(moving))
         state = _State(tracker.tracks, trust), update
         return Outcome(point, state, excess, tracker.prices(), found.effort, details)
 

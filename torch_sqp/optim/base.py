@@ -142,12 +142,15 @@ class ConstrainedOptimizer(Optimizer):
                     warnings.warn(message, SQPWarning, stacklevel=3)
                 flat.write(inside)
 
+    def _starting_point(self, flat: parameters.FlatParameters) -> Tensor:
+        """A copy of the parameters that lasts until the step ends."""
+        return flat.read()
+
     @contextlib.contextmanager
-    def _undone_on_error(self, problem: Problem) -> Iterator[Tensor]:
-        """Yields the parameters as a vector, and puts them back if the block raises."""
-        start = problem.flat.read()
+    def _undone_on_error(self, problem: Problem, start: Tensor) -> Iterator[None]:
+        """Puts the parameters back to `start` if the block raises."""
         try:
-            yield start
+            yield
         except BaseException:
             problem.flat.write(start)
             raise
@@ -157,7 +160,8 @@ class ConstrainedOptimizer(Optimizer):
         problem = self._problem()
         objective = Objective(closure, problem, self._closure_guard)
         try:
-            with self._undone_on_error(problem) as point, torch.no_grad():
+            point = self._starting_point(problem.flat)
+            with self._undone_on_error(problem, point), torch.no_grad():
                 if problem.flat.bounds is not None:
                     self._enter_bounds(problem)
                     point = problem.flat.read()
@@ -251,7 +255,12 @@ class ConstrainedOptimizer(Optimizer):
             checks.number("tolerance", goal, "[0, inf)"),
             checks.count("max_steps", max_steps),
         )
-        with self._undone_on_error(problem), torch.no_grad(), full_precision(problem.flat.device):
+        flat = problem.flat
+        with (
+            self._undone_on_error(problem, flat.read()),
+            torch.no_grad(),
+            full_precision(flat.device),
+        ):
             self._enter_bounds(problem)
             report = restore(problem, goal, max_steps, self._solver)
         if report.steps:

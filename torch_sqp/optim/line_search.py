@@ -123,9 +123,7 @@ def _constraints_at(
     # Return to the linear model's values, by a move no longer than the step.
     rows = limits.including(linear).around(values)
     room = problem.flat.room(point.to(step.dtype))
-    assert geometry.weights is not None
-    radius = float((step.square() / geometry.weights).sum()) ** 0.5
-    floor = damping_floor(torch.float64)
+    radius, floor = float(geometry.length(step)), damping_floor(torch.float64)
     correction = correct(geometry, rows, room, radius, floor, now.solver, scales)
     corrected = problem.flat.clip(point + correction.step())
     after = float((limits.excess(problem.values_at(corrected)) / scales).norm())

@@ -24,7 +24,9 @@ class Moments:
         """Takes over the moments that `state` has, and leaves views of the flat ones there."""
         self.flat, self._state = flat, state
         self.first, self.second = flat.zeros(), flat.zeros()
-        # Room for a step's new moments and scale: fresh pages for them would cost more than Adam.
+        # Room for a step's point, gradient, new moments and scale. Fresh pages for them would cost
+        # more than Adam.
+        self.point, self.gradient = flat.buffer(), flat.buffer()
         self.scratch = [torch.empty_like(self.first) for _ in range(3)]
         self._entries = []
         for parameter, *views in zip(

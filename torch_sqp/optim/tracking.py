@@ -1,6 +1,5 @@
 """SQPAdam's linear model of each constraint: carried along by J d, and refreshed when it drifts."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,15 +62,13 @@ class Track:
 
     @staticmethod
     def restored(saved: dict[str, Any]) -> "Track":
-        packed = saved["jacobian"]
-        track = Track(**saved)
-        if packed is None or not packed["tiles"]:
-            track.jacobian = None
-            return track
-        tiles = tuple(Tile(*tile) for tile in packed["tiles"])
-        like = tiles[0].values
-        track.jacobian = Jacobian(tiles, packed["m"], packed["n"], like.dtype, like.device)
-        return track
+        packed, jacobian = saved["jacobian"], None
+        if packed is not None and packed["tiles"]:
+            tiles = tuple(Tile(*tile) for tile in packed["tiles"])
+            like = tiles[0].values
+            jacobian = Jacobian(tiles, packed["m"], packed["n"], like.dtype, like.device)
+        fields: dict[str, Any] = saved | {"jacobian": jacobian}
+        return Track(**fields)
 
     @staticmethod
     def starting_at(values: Tensor) -> "Track":
@@ -115,7 +112,7 @@ class Tracker:
         self._pulled: dict[str, float] = {}
         stale = []
         for name, constraint in problem.constraints.items():
-            track = copy.copy(previous.get(name))
+            track = Track(**vars(previous[name])) if name in previous else None
             if isinstance(constraint, BatchConstraint):
                 self._observe(name, constraint, track)
                 continue
@@ -172,8 +169,8 @@ class Tracker:
         limits, constraint = evaluator.limits, evaluator.constraint
         miss, slack = values - track.values, limits.slack(values)
         errors = refresh.model_errors(*map(track.tracked, (miss, track.swing, slack)))
-        vectors = (errors, limits.excess(track.values), slack.clamp(max=0.0))
-        error, predicted, violation = torch.stack([vector_norm(v) for v in vectors]).tolist()
+        vectors = [track.scattered(errors), limits.excess(track.values), slack.clamp(max=0.0)]
+        error, predicted, violation = vector_norm(torch.stack(vectors), dim=1).tolist()
         error /= max(errors.numel(), 1) ** 0.5
         seen = (track.violation, predicted, violation)
         self.progress = [a + b for a, b in zip(self.progress or [0.0] * 3, seen, strict=True)]

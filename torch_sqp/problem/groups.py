@@ -83,6 +83,11 @@ class _Through:
     def __call__(self, model: nn.Module, inputs: Tensor, *extras: Tensor) -> Tensor:
         weight = next(model.parameters(), inputs) if isinstance(model, nn.Module) else inputs
         outputs = model(inputs.to(weight.dtype) if inputs.is_floating_point() else inputs)
+        if isinstance(outputs, Tensor) and outputs.shape[:1] != inputs.shape[:1]:
+            raise ValueError(
+                f"the model must give one row of outputs a sample, but for {len(inputs)} samples "
+                f"it gave shape {tuple(outputs.shape)}"
+            )
         return self._head(outputs, *extras)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_sqp.errors import NonFiniteError
 from torch_sqp.problem.isolation import ModuleGuard, RandomState, gradients_set_aside
+from torch_sqp.problem.parameters import Buffer
 from torch_sqp.problem.problem import Problem
 
 Closure = Callable[[], Any]
@@ -52,7 +53,7 @@ class Objective:
         with torch.enable_grad(), precision:
             return self._problem.ranks.together(self.closure)
 
-    def gradient(self, replayable: bool = False) -> Tensor:
+    def gradient(self, replayable: bool = False, out: Buffer | None = None) -> Tensor:
         """The step's own gradient (n,), once every rank has found it and the loss finite."""
         flat = self._problem.flat
         if replayable:
@@ -63,7 +64,7 @@ class Objective:
             raise ValueError(
                 "no parameter has a gradient: call backward() first, or pass a closure"
             )
-        gradient = flat.gradient()
+        gradient = flat.gradient(out)
         self.check(self.loss, gradient)
         return gradient
 

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -48,6 +48,13 @@ def fingerprint(groups: Groups) -> list[Any]:
     return marks
 
 
+class Buffer(NamedTuple):
+    """A vector (n,) to fill again and again, and its views shaped like the parameters."""
+
+    vector: Tensor
+    views: list[Tensor]
+
+
 class FlatParameters:
     """Reads and writes the trainable parameters as a vector (n,), in float32 at the least."""
 
@@ -78,17 +85,24 @@ class FlatParameters:
     def zeros(self) -> Tensor:
         return torch.zeros(self.n, dtype=self.dtype, device=self.device)
 
-    def read(self) -> Tensor:
-        """A copy of the parameters."""
-        return self.joined(self.tensors)
+    def buffer(self) -> Buffer:
+        vector = self.zeros()
+        return Buffer(vector, self.split(vector))
 
-    def joined(self, parts: Sequence[Tensor | None]) -> Tensor:
-        """A new vector from one tensor for each parameter: dense, sparse, or None for zeros."""
+    def read(self, out: Buffer | None = None) -> Tensor:
+        """A copy of the parameters."""
+        return self.joined(self.tensors, out)
+
+    def joined(self, parts: Sequence[Tensor | None], out: Buffer | None = None) -> Tensor:
+        """One vector from a tensor for each parameter: dense, sparse, or None for zeros."""
         with torch.no_grad():
             dense = [
                 torch.zeros_like(p) if part is None else part.to_dense() if part.is_sparse else part
                 for p, part in zip(self.tensors, parts, strict=True)
             ]
+            if out is not None:
+                torch._foreach_copy_(out.views, dense)
+                return out.vector
             # A single part comes back as a view.
             return _flatten_dense_tensors(dense).to(self.dtype, copy=len(dense) == 1)
 
@@ -100,9 +114,9 @@ class FlatParameters:
         """Views of `vector` shaped like the parameters."""
         return list(_unflatten_dense_tensors(vector, self.tensors))
 
-    def gradient(self) -> Tensor:
+    def gradient(self, out: Buffer | None = None) -> Tensor:
         """A dense copy of the gradients, with zeros where there is none."""
-        return self.joined([p.grad for p in self.tensors])
+        return self.joined([p.grad for p in self.tensors], out)
 
     def clip(self, point: Tensor) -> Tensor:
         """The nearest point inside the bounds, in the parameters' working type."""

@@ -92,6 +92,7 @@ class CompositeStep(NamedTuple):
 def composite_step(
     geometry: Geometry,
     target: Tensor,
+    shift: Tensor,
     rows: Box,
     box: Box | None,
     radius: float,
@@ -103,24 +104,53 @@ def composite_step(
     A slight violation is mended in passing, by one projection. A larger one gets a correction v of
     its own, and d = v + t, where t is the point nearest `target` that gives up nothing v gained.
     The multipliers are then those of t alone, as the cost of v would drown the objective's price.
+
+    The target is first moved by W Jᵀ `shift` (m,), and is used up.
     """
     norms, floor = geometry.row_norms, damping_floor(target.dtype)
     ratio = float(vector_norm(rows.nearest_zero().div_(norms))) / (2 * radius)
     # Float64's lower floor is for rows that the steps' own curvature does not keep violated.
     floor = max(floor, min(ratio / 10, damping_floor(torch.float32)))
     if ratio < _SLIGHT:
-        qp = Projection(
-            geometry, target, rows, box, geometry.row_squares * (floor + _YIELD * ratio**2)
-        )
-        multipliers, reached, effort = project(qp, solver, start)
-        return CompositeStep(qp.step(multipliers), reached, qp.target_rows, multipliers, effort)
+        damping = geometry.row_squares * (floor + _YIELD * ratio**2)
+        return _nearest(geometry, target, shift, rows, box, damping, solver, start)
 
     correction = correct(geometry, rows, box, radius, floor, solver)
     equal, normal = rows.lower == rows.upper, correction.step()
     rows = rows.including(correction.rows).around(correction.rows)
     rows = Box(*(limit.masked_fill_(equal, 0.0) for limit in rows))
     box = None if box is None else box.around(normal)
-    qp = Projection(geometry, target, rows, box, floor * geometry.row_squares)
+    found = _nearest(
+        geometry, target, shift, rows, box, floor * geometry.row_squares, solver, start
+    )
+    return found._replace(
+        step=found.step.add_(normal),
+        rows=found.rows + correction.rows,
+        effort=correction.effort.then(found.effort),
+    )
+
+
+def _nearest(
+    geometry: Geometry,
+    target: Tensor,
+    shift: Tensor,
+    rows: Box,
+    box: Box | None,
+    damping: Tensor,
+    solver: str,
+    start: Tensor,
+) -> CompositeStep:
+    """Project the shifted target."""
+    jacobian, weights = geometry.jacobian, geometry.weights
+    if box is not None:
+        qp = Projection(
+            geometry, jacobian.add_transposed(target, shift, weights), rows, box, damping
+        )
+        multipliers, reached, effort = project(qp, solver, start)
+        return CompositeStep(qp.step(multipliers), reached, qp.target_rows, multipliers, effort)
+    # The QP needs only the target's rows, so one pass over J applies both the shift and the answer.
+    aimed = jacobian.times(target).addmv_(geometry.gram, shift)
+    qp = Projection(geometry, None, rows, None, damping, aimed)
     multipliers, reached, effort = project(qp, solver, start)
-    step, effort = qp.step(multipliers).add_(normal), correction.effort.then(effort)
-    return CompositeStep(step, reached + correction.rows, qp.target_rows, multipliers, effort)
+    step = jacobian.add_transposed(target, shift - multipliers, weights)
+    return CompositeStep(step, reached, aimed, multipliers, effort)

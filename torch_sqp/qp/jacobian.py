@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Entries of J that a Gram product scales at a time: the scaled copy stays in cache.
-_BLOCK = 2**18
+# Columns of Jᵀy formed at a time, and entries of J that a Gram product scales at a time. Either
+# temporary stays in cache.
+_BLOCK, _GRAM_BLOCK = 2**18, 2**16
 # Up to this many entries one dense float64 matrix is faster than tiles, and more accurate.
 _SMALL = 2**18
 
@@ -118,20 +119,16 @@ class Jacobian:
         """Add diag(weights) Jᵀ y to `vector` (n,) in place, by blocks that stay in cache."""
         multipliers = multipliers.to(self.dtype)
         if self._whole and self.n <= _BLOCK:
-            return _add_weighted(vector, multipliers @ self.tiles[0].values, weights, None)
+            return _add_product(vector, self.tiles[0].values, multipliers, weights)
         for tile in self.tiles:
             for index, block in enumerate(tile.values.split(_BLOCK, dim=1)):
                 start = tile.column + index * _BLOCK
-                _add_weighted(
-                    vector,
-                    multipliers[tile.rows] @ block,
-                    weights,
-                    slice(start, start + block.shape[1]),
-                )
+                span = slice(start, start + block.shape[1])
+                part = None if weights is None else weights[span]
+                _add_product(vector[span], block, multipliers[tile.rows], part)
         if self.slack_rows is not None:
-            _add_weighted(
-                vector, -multipliers[self.slack_rows], weights, slice(self._first_slack, None)
-            )
+            pull, span = multipliers[self.slack_rows], slice(self._first_slack, None)
+            vector[span] -= pull if weights is None else pull * weights[span]
         return vector
 
     def gram(self, weights: Tensor | None = None, *, precise: bool = True) -> Tensor:
@@ -191,25 +188,27 @@ class Jacobian:
         return sum((tile.values.sum() for tile in self.tiles), self.zeros())
 
 
-def _add_weighted(
-    vector: Tensor, part: Tensor, weights: Tensor | None, span: slice | None
+def _add_product(
+    vector: Tensor, matrix: Tensor, multipliers: Tensor, weights: Tensor | None
 ) -> Tensor:
-    if span is not None:
-        vector, weights = vector[span], None if weights is None else weights[span]
-    return vector.add_(part) if weights is None else vector.addcmul_(part, weights)
+    if weights is None:
+        return vector.addmv_(matrix.T, multipliers)
+    return vector.addcmul_(matrix.T.mv(multipliers), weights)
 
 
 def _weighted_product(
     left: Tensor, right: Tensor, weights: Tensor | None, dtype: torch.dtype
 ) -> Tensor:
     """left diag(weights) rightᵀ in float64, multiplied in `dtype` by blocks of columns."""
-    width = max(_BLOCK // max(len(left), 1), 4096)
+    width = max(_GRAM_BLOCK // max(len(left), 1), 4096)
     if left.shape[1] <= width:
         scaled = left.to(dtype) if weights is None else left.to(dtype) * weights.to(dtype)
-        return (scaled @ right.to(dtype).T).double()
+        return scaled.mm(right.to(dtype).T).double()
     total = left.new_zeros(len(left), len(right), dtype=torch.float64)
-    for start in range(0, left.shape[1], width):
-        block = slice(start, start + width)
-        part = None if weights is None else weights[block]
-        total += _weighted_product(left[:, block], right[:, block], part, dtype)
+    lefts = left.split(width, 1)
+    scales = [None] * len(lefts) if weights is None else weights.split(width)
+    for block, columns, scale in zip(lefts, right.T.split(width), scales, strict=True):
+        if block.dtype != dtype:
+            block, columns = block.to(dtype), columns.to(dtype)
+        total.add_(torch.mm(block if scale is None else block * scale, columns))
     return total

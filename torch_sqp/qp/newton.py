@@ -23,9 +23,11 @@ _SINGULAR = 1e-3
 _SEARCH_BATCH = 2**15
 
 
-@torch.inference_mode()  # It makes each of the many small operations cheaper.
 def solve(qp: Projection, start: Tensor | None = None, limit: int | None = None) -> Solution:
     """Solve `qp` from the multipliers `start`, in at most `limit` iterations."""
+    if not torch.is_inference_mode_enabled():
+        with torch.inference_mode():  # It makes each of the many small operations cheaper.
+            return solve(qp, start, limit)
     jacobian = qp.geometry.jacobian
     multipliers = jacobian.zeros(jacobian.m) if start is None else start
     if qp.is_reduced:

@@ -130,7 +130,8 @@ class Geometry:
 class Projection:
     """Minimise ½‖d - target‖²_H + Σ eᵢ²/(2 dampingᵢ) with J d - e in `rows` and d in `box`.
 
-    Without `damping` the rows are hard (e = 0). A missing `target` is zero.
+    Without `damping` the rows are hard (e = 0). A missing `target` is zero. A reduced problem
+    may give J target as `aimed` in its place; `step` is then the move away from the target.
     """
 
     geometry: Geometry
@@ -138,6 +139,7 @@ class Projection:
     rows: Box
     box: Box | None = None
     damping: Tensor | None = None
+    aimed: Tensor | None = None
 
     @property
     def is_reduced(self) -> bool:
@@ -147,6 +149,8 @@ class Projection:
     @cached_property
     def target_rows(self) -> Tensor:
         """J target, (m,)."""
+        if self.aimed is not None:
+            return self.aimed
         jacobian = self.geometry.jacobian
         return jacobian.zeros(jacobian.m) if self.target is None else jacobian.times(self.target)
 

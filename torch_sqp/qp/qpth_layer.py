@@ -71,7 +71,10 @@ def solve(qps: Sequence[Projection]) -> Tensor:
         [torch.zeros_like(weights) if each.target is None else each.target for each in qps]
     )
     anchors = targets if qp.box is None else qp.box.clip(targets)
-    rows = torch.stack([jacobian.times(anchor) for anchor in anchors])
+    if qp.box is None:
+        rows = torch.stack([each.target_rows for each in qps])
+    else:
+        rows = torch.stack([jacobian.times(anchor) for anchor in anchors])
     lower, upper = (qp.rows.lower - rows) / norms, (qp.rows.upper - rows) / norms
     linear = jacobian.zeros(len(qps), matrix.shape[1])
     if qp.box is not None:
