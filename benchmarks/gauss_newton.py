@@ -36,7 +36,7 @@ def descend(
     draw: Callable[[], Tensor],
     seconds: float,
 ) -> None:
-    optimizer, step = METHODS[method](task, model, **settings)
+    optimizer, step = METHODS[method].build(task, model, **settings)
     for share in progress(seconds):
         optimizer.param_groups[0]["lr"] = settings["lr"] * (1 + math.cos(math.pi * share)) / 2
         step(draw())

@@ -1,6 +1,6 @@
 """python -m benchmarks.cost [part ...]
 
-Each part prints a table. Run nothing else meanwhile. `scale` needs 4 GB of memory.
+Each part prints a table. Run nothing else meanwhile. `scale` needs 7 GB of memory.
 """
 
 import sys

@@ -57,7 +57,7 @@ def plot(results: dict[str, Runs]) -> None:
                 marker="oDs^v"[index],
                 color=f"C{index}",
                 alpha=0.75,
-                zorder=3 if method.startswith("SQPAdam") else 2,
+                zorder=2 if METHODS[method].has_penalty else 3,
             )
         axis.set(
             title=name, xscale="log", ylabel=label, yscale="log" if key == "error" else "linear"

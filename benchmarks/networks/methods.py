@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cooper
 import torch
@@ -117,25 +117,34 @@ def with_penalty(
     )
 
 
-METHODS: dict[str, Callable[..., Method]] = {
-    "SQPAdam": sqp_adam,
-    "SQPAdam + batch_term": functools.partial(sqp_adam, batch_term=True),
-    "Cooper": with_cooper,
-    "humancompatible-train": with_alm,
-    "Adam + penalty": with_penalty,
+class Entry(NamedTuple):
+    """How to set a method up, and what it needs beside `lr`."""
+
+    build: Callable[..., Method]
+    has_penalty: bool = False
+    has_duals: bool = False
+    needs_groups: bool = False
+
+
+METHODS = {
+    "SQPAdam": Entry(sqp_adam),
+    "SQPAdam + batch_term": Entry(functools.partial(sqp_adam, batch_term=True), needs_groups=True),
+    "Cooper": Entry(with_cooper, has_penalty=True, has_duals=True),
+    "humancompatible-train": Entry(with_alm, has_penalty=True, has_duals=True),
+    "Adam + penalty": Entry(with_penalty, has_penalty=True),
 }
 
 
 def methods_for(workload: Workload) -> list[str]:
-    return [name for name in METHODS if not (workload.equalities and "batch_term" in name)]
+    return [name for name, e in METHODS.items() if not (workload.equalities and e.needs_groups)]
 
 
 def grid(workload: Workload, method: str) -> list[dict[str, float]]:
     """The settings that a method is tuned over. A margin tightens the limits that it trains for."""
     axes: dict[str, list[float]] = {"lr": [workload.lr]}
-    if method.startswith("SQPAdam"):
+    if not METHODS[method].has_penalty:
         return [{"lr": workload.lr}]
-    if method == "Adam + penalty":
+    if not METHODS[method].has_duals:
         axes["penalty"] = [0.01, 0.1, 1, 10, 100] if workload.equalities else [3, 10, 30, 100]
     elif workload.equalities:
         axes |= {"dual_lr": [0.001, 0.01, 0.1, 1], "penalty": [0.01, 0.1, 1, 10, 100]}

@@ -22,7 +22,7 @@ _TURN = 50
 def _turns(
     workload: Workload, model: nn.Module, method: str, settings: Settings, seed: int, steps: int
 ) -> Iterator[None]:
-    optimizer, step = METHODS[method](workload, model, **settings)
+    optimizer, step = METHODS[method].build(workload, model, **settings)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for count, batch in enumerate(itertools.islice(workload.batches(seed), steps), 1):
         step(batch)

@@ -47,7 +47,7 @@ class Fairness:
     hard: bool = False
     steps = 1400
     lr = 3e-3
-    other_lrs = (1e-2, 3e-2)
+    other_lrs = (1e-2, 3e-2, 1e-1)
     equalities = False
     rows = 8
 
@@ -113,7 +113,7 @@ class Equation:
     edge_points: int = 48
     steps = 2000
     lr = 1e-2
-    other_lrs = (3e-2,)
+    other_lrs = (3e-2, 1e-1)
     equalities = True
     sides = 4
 
