@@ -1,9 +1,10 @@
 import pytest
 import torch
+from torch import nn
 
 from tests.problem.test_jacobians import assert_matches_differences, linearize
-from tests.support import vector
-from torch_sqp import physics
+from tests.support import train, vector
+from torch_sqp import SQPAdam, physics
 
 POINTS = torch.linspace(0.1, 1, 10, dtype=torch.float64).view(5, 2)
 T, X = POINTS.T
@@ -50,3 +51,21 @@ def test_values_and_jacobians(case):
 def test_a_vector_field_needs_a_component():
     with pytest.raises(ValueError, match="Pick a component"):
         physics.laplacian(torch.sin, POINTS)
+
+
+def test_crowded_boundary_points_do_not_stall_a_float32_fit():
+    torch.manual_seed(0)
+    model = nn.Sequential(
+        nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 1)
+    )
+    angles, inside = torch.linspace(0, 6.25, 200), torch.rand(64, 2) - 0.5
+    edge = torch.stack([angles.cos(), angles.sin()], 1)
+    constraint = physics.boundary_values(model, edge, (3 * edge[:, 0]).sin())
+    optimizer = SQPAdam(model.parameters(), 0.01, constraints=constraint)
+
+    def loss():
+        return (physics.laplacian(model, inside) + 9 * (3 * inside[:, 0]).sin()).square().mean()
+
+    before = loss().item()
+    train(optimizer, loss, 100, anneal=True)
+    assert loss() < before / 100 and optimizer.violation() < 1e-2

@@ -5,10 +5,11 @@ import torch
 from tests.qp.cases import KINDS, random_case, reference
 from torch_sqp.errors import SQPError
 from torch_sqp.qp import newton, qpth_layer
+from torch_sqp.qp.composite import damping_floor
 from torch_sqp.qp.direction import solve_direction
 from torch_sqp.qp.jacobian import Jacobian, Tile
 from torch_sqp.qp.normal import solve_normal
-from torch_sqp.qp.projection import Box, Effort, Solution
+from torch_sqp.qp.projection import Box, Effort, Geometry, Solution
 
 SEEDS = range(6)
 F64 = torch.float64
@@ -142,3 +143,11 @@ def test_tiles_and_slacks_act_like_the_dense_matrix():
     torch.testing.assert_close(
         operator.transposed_times(y), (y @ matrix).float(), atol=1e-4, rtol=0
     )
+
+
+@pytest.mark.parametrize("m, n", [(4, 2000), (100, 2000), (400, 12_000)])
+def test_the_least_damping_keeps_a_float32_gram_matrix_definite(m, n):
+    nearly_parallel = torch.randn(1, n) + 1e-4 * torch.randn(m, n)
+    geometry = Geometry(Jacobian.of(nearly_parallel), torch.rand(n), damped=True)
+    least = damping_floor(torch.float32) * geometry.crowding() * geometry.row_squares
+    assert torch.linalg.eigvalsh(geometry.gram + least.diag())[0] > 0

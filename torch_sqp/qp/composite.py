@@ -46,7 +46,7 @@ def correct(
     rows: Box,
     box: Box | None,
     radius: float | Tensor,
-    floor: float,
+    floor: float | Tensor,
     solver: str,
     scales: Tensor | None = None,
 ) -> Correction:
@@ -107,10 +107,8 @@ def composite_step(
 
     The target is first moved by W Jᵀ `shift` (m,), and is used up.
     """
-    norms, floor = geometry.row_norms, damping_floor(target.dtype)
-    ratio = float(vector_norm(rows.nearest_zero().div_(norms))) / (2 * radius)
-    # Float64's lower floor is for rows that the steps' own curvature does not keep violated.
-    floor = max(floor, min(ratio / 10, damping_floor(torch.float32)))
+    ratio = float(vector_norm(rows.nearest_zero().div_(geometry.row_norms))) / (2 * radius)
+    floor = _floor(geometry, ratio)
     if ratio < _SLIGHT:
         damping = geometry.row_squares * (floor + _YIELD * ratio**2)
         return _nearest(geometry, target, shift, rows, box, damping, solver, start)
@@ -128,6 +126,15 @@ def composite_step(
         rows=found.rows + correction.rows,
         effort=correction.effort.then(found.effort),
     )
+
+
+def _floor(geometry: Geometry, ratio: float) -> float | Tensor:
+    """The least damping for rows whose violation is `ratio` of what the trust region could mend."""
+    coarse = damping_floor(torch.float32)
+    if geometry.jacobian.dtype == torch.float64:
+        # Its lower floor is for rows that the steps' own curvature does not keep violated.
+        return max(damping_floor(torch.float64), min(ratio / 10, coarse))
+    return coarse * geometry.crowding()
 
 
 def _nearest(

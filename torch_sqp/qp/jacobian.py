@@ -135,7 +135,7 @@ class Jacobian:
         """J diag(weights) Jᵀ as float64 (m, m), without a second copy of J.
 
         Blocks of columns are always summed in float64. With `precise` they are also multiplied in
-        float64, which takes twice as long for a float32 J and is needed unless the caller damps.
+        float64, which takes twice as long for a float32 J.
         """
         dtype = torch.float64 if precise else self.dtype
         if self._whole:
@@ -202,8 +202,9 @@ def _weighted_product(
     """left diag(weights) rightᵀ in float64, multiplied in `dtype` by blocks of columns."""
     width = max(_GRAM_BLOCK // max(len(left), 1), 4096)
     if left.shape[1] <= width:
-        scaled = left.to(dtype) if weights is None else left.to(dtype) * weights.to(dtype)
-        return scaled.mm(right.to(dtype).T).double()
+        rows = left.to(dtype)
+        columns = (rows if right is left else right.to(dtype)).T
+        return (rows if weights is None else rows * weights.to(dtype)).mm(columns).double()
     total = left.new_zeros(len(left), len(right), dtype=torch.float64)
     lefts = left.split(width, 1)
     scales = [None] * len(lefts) if weights is None else weights.split(width)

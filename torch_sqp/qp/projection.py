@@ -21,6 +21,10 @@ TINY = 1e-300
 REGULARIZATION = 1e-13
 # Ten units of float64 round-off, over the tolerance below.
 _CANCELLATION = 2e-8
+# Round-off in a float32 Gram matrix grows with the number of nearly parallel rows. Beyond a few it
+# can outweigh the damping, and the multipliers blow up. Float64 products cure that at twice the
+# time, which is spent on a Jacobian of up to this many entries.
+_FEW_ROWS, _AFFORDABLE = 4, 2**22
 
 
 def tolerance(dtype: torch.dtype) -> float:
@@ -107,7 +111,12 @@ class Geometry:
     @cached_property
     def gram(self) -> Tensor:
         """J W Jᵀ, (m, m)."""
-        return self.jacobian.gram(self.weights, precise=not self.damped)
+        precise = not self.damped or (self.jacobian.m > _FEW_ROWS and self._is_affordable)
+        return self.jacobian.gram(self.weights, precise=precise)
+
+    @property
+    def _is_affordable(self) -> bool:
+        return self.jacobian.m * self.jacobian.n <= _AFFORDABLE
 
     @cached_property
     def row_squares(self) -> Tensor:
@@ -117,6 +126,16 @@ class Geometry:
     @cached_property
     def row_norms(self) -> Tensor:
         return self.row_squares.sqrt()
+
+    def crowding(self) -> float | Tensor:
+        """The factor by which each row's least damping must grow to clear the Gram's round-off.
+
+        It is the norm of the row's cosines with all rows, unless that round-off is harmless.
+        """
+        if self.jacobian.m <= _FEW_ROWS or self._is_affordable:
+            return 1.0
+        norms = self.row_norms
+        return torch.linalg.vector_norm(self.gram / norms, dim=1).div_(norms).clamp_(min=1.0)
 
     def length(self, step: Tensor) -> Tensor:
         """The H-norm of `step` (n,)."""
