@@ -12,6 +12,7 @@ from torch import nn
 from benchmarks.common import Store
 from benchmarks.networks.methods import METHODS, grid
 from benchmarks.networks.workloads import WORKLOADS, Workload
+from torch_sqp import NonFiniteError
 
 Settings = dict[str, float]
 Result = dict[str, float]
@@ -25,7 +26,10 @@ def _turns(
     optimizer, step = METHODS[method].build(workload, model, **settings)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for count, batch in enumerate(itertools.islice(workload.batches(seed), steps), 1):
-        step(batch)
+        try:
+            step(batch)
+        except NonFiniteError:  # It has diverged, and is judged where it stopped.
+            return
         schedule.step()
         if count % _TURN == 0:
             yield
