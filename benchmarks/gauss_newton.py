@@ -17,7 +17,7 @@ from benchmarks.networks.workloads import Burgers, Equation, Poisson
 from torch_sqp import LeastSquares, SQPGaussNewton
 
 EQUATIONS = {"Poisson": Poisson, "Burgers": Burgers}
-SECONDS, POINTS, EDGE_POINTS, SEEDS = 10.0, 256, 96, range(3)
+SECONDS, POINTS, EDGE_POINTS, SEEDS = 20.0, 256, 96, range(3)
 OURS, LBFGS = "SQPGaussNewton", "Adam + penalty, then L-BFGS"
 
 
