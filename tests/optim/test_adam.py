@@ -172,3 +172,12 @@ def test_step_returns_the_closures_loss():
     x = vector(3.0)
     optimizer = SQPAdam([x])
     assert optimizer.step(closure_of(optimizer, lambda: x @ x)) == 9 == optimizer.last_step.loss
+
+
+def test_parameters_of_two_types_train_together():
+    x, y = vector(0.0, 0.0, dtype=torch.float32), vector(0.0)
+    total = Constraint(lambda x, y: x.sum() + y.sum(), x, y, equals=1)
+    optimizer = SQPAdam([x, y], 0.1, constraints=total)
+    train(optimizer, lambda: (x - 1).square().sum() + y.square().sum(), 200, anneal=True)
+    assert (x.dtype, y.dtype) == (torch.float32, torch.float64)
+    assert [*x.tolist(), y.item()] == pytest.approx([2 / 3, 2 / 3, -1 / 3], abs=1e-3)

@@ -76,6 +76,7 @@ class FlatParameters:
         self.dtype = functools.reduce(
             torch.promote_types, (p.dtype for p in self.tensors), torch.float32
         )
+        self._has_one_type = len({p.dtype for p in self.tensors}) == 1
         self.sizes = [p.numel() for p in self.tensors]
         self.offsets = [0, *itertools.accumulate(self.sizes)]
         self.n = self.offsets[-1]
@@ -101,14 +102,22 @@ class FlatParameters:
                 for p, part in zip(self.tensors, parts, strict=True)
             ]
             if out is not None:
-                torch._foreach_copy_(out.views, dense)
+                self._copy(out.views, dense)
                 return out.vector
             # A single part comes back as a view.
             return _flatten_dense_tensors(dense).to(self.dtype, copy=len(dense) == 1)
 
     def write(self, point: Tensor) -> None:
         with torch.no_grad():
-            torch._foreach_copy_(self.tensors, self.split(point))
+            self._copy(self.tensors, self.split(point))
+
+    def _copy(self, targets: list[Tensor], sources: list[Tensor]) -> None:
+        if self._has_one_type:
+            torch._foreach_copy_(targets, sources)
+            return
+        # On CUDA, some versions of torch copy a whole list as its first tensor's type.
+        for target, source in zip(targets, sources, strict=True):
+            target.copy_(source)
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """Views of `vector` shaped like the parameters."""
