@@ -202,14 +202,19 @@ def _weighted_product(
     """left diag(weights) rightᵀ in float64, multiplied in `dtype` by blocks of columns."""
     width = max(_GRAM_BLOCK // max(len(left), 1), 4096)
     if left.shape[1] <= width:
-        rows = left.to(dtype)
-        columns = (rows if right is left else right.to(dtype)).T
-        return (rows if weights is None else rows * weights.to(dtype)).mm(columns).double()
+        return _block_product(left, right, weights, dtype).double()
     total = left.new_zeros(len(left), len(right), dtype=torch.float64)
     lefts = left.split(width, 1)
+    rights = lefts if right is left else right.split(width, 1)
     scales = [None] * len(lefts) if weights is None else weights.split(width)
-    for block, columns, scale in zip(lefts, right.T.split(width), scales, strict=True):
-        if block.dtype != dtype:
-            block, columns = block.to(dtype), columns.to(dtype)
-        total.add_(torch.mm(block if scale is None else block * scale, columns))
+    for block, other, scale in zip(lefts, rights, scales, strict=True):
+        total.add_(_block_product(block, other, scale, dtype))
     return total
+
+
+def _block_product(
+    left: Tensor, right: Tensor, weights: Tensor | None, dtype: torch.dtype
+) -> Tensor:
+    rows = left.to(dtype)
+    columns = (rows if right is left else right.to(dtype)).T
+    return (rows if weights is None else rows * weights.to(dtype)).mm(columns)
