@@ -1,7 +1,7 @@
 """python -m benchmarks.physics [--problems ...] [--methods ...] [--seeds ...]
 
-Every method gets the same network and the same CPU time, on one thread in float64. The runs of
-SQPGaussNewton with the first seed come first. An interrupted benchmark goes on where it stopped.
+Every method gets the same network and the same CPU time, on one thread in float64. An
+interrupted benchmark goes on where it stopped.
 """
 
 import argparse
@@ -11,15 +11,11 @@ from typing import Any
 from benchmarks.common import IMAGES, Store, print_table
 from benchmarks.physics.methods import METHODS, OURS
 from benchmarks.physics.problems import PROBLEMS
-from benchmarks.physics.runs import run
+from benchmarks.physics.runs import final_error, run
+from benchmarks.physics.tuning import stored
 
 
-def _error(result: dict[str, Any]) -> float:
-    error = result["curve"][-1][1]
-    return error if error == error else float("inf")
-
-
-def plot(best: dict[tuple[str, str], list[dict[str, Any]]], problems: list[str]) -> None:
+def plot(results: dict[tuple[str, str], list[dict[str, Any]]], problems: list[str]) -> None:
     from matplotlib import pyplot as plt
 
     columns = min(len(problems), 4)
@@ -30,7 +26,7 @@ def plot(best: dict[tuple[str, str], list[dict[str, Any]]], problems: list[str])
     lines = {}
     for axis, name in zip(axes.flat, problems, strict=False):
         for number, method in enumerate(METHODS):
-            if runs := sorted(best.get((name, method), []), key=_error):
+            if runs := sorted(results.get((name, method), []), key=final_error):
                 curve = zip(*runs[len(runs) // 2]["curve"], strict=True)
                 (lines[method],) = axis.semilogy(*curve, color=f"C{number}")
         axis.set(title=name, xlabel="CPU seconds")
@@ -47,44 +43,38 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--share", type=float, default=1.0, help="of each problem's time")
-    parser.add_argument("--weight", nargs="+", type=float, default=[100.0], help="of conditions")
-    parser.add_argument("--lr", nargs="+", type=float, default=[3e-3], help="of Adam and SOAP")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--plot", action="store_true", help="write docs/images/physics.png")
     args = parser.parse_args()
 
-    settings = [(weight, lr) for weight in args.weight for lr in args.lr]
+    settings = stored()
     jobs = [
-        (name, method, seed, args.share * PROBLEMS[name].seconds, *setting)
+        (name, method, seed, args.share * PROBLEMS[name].seconds, *setting.values())
         for seed in args.seeds
-        for method in METHODS
-        if method in args.methods
+        for method in args.methods
         for name in args.problems
-        for setting in ([(0.0, 0.0)] if method == OURS else settings)
+        for setting in [{"weight": 0.0, "lr": 0.0} if method == OURS else settings[name][method]]
     ]
-    groups: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
+    results: dict[tuple[str, str], list[dict[str, Any]]] = {}
     for job, result in zip(jobs, Store("physics").run(run, jobs, args.workers), strict=True):
-        groups.setdefault(job[:2] + job[4:], []).append(result)
-    best: dict[tuple[str, str], list[dict[str, Any]]] = {}
-    for key in sorted(groups, key=lambda key: statistics.median(map(_error, groups[key]))):
-        best.setdefault(key[:2], groups[key])
+        results.setdefault(job[:2], []).append(result)
 
     rows = [
         [
             name,
             method,
-            f"{statistics.median(map(_error, runs)):.1e}",
-            f"{max(map(_error, runs)):.1e}",
+            f"{statistics.median(map(final_error, runs)):.1e}",
+            f"{max(map(final_error, runs)):.1e}",
             f"{statistics.median(each['violation'] for each in runs):.1e}",
             round(statistics.median(each["steps"] for each in runs)),
         ]
         for name in args.problems
         for method in METHODS
-        if (runs := best.get((name, method)))
+        if (runs := results.get((name, method)))
     ]
     print_table(["problem", "method", "error", "worst seed", "violation", "steps"], rows)
     if args.plot:
-        plot(best, args.problems)
+        plot(results, args.problems)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,12 @@
 """Each method is a generator that takes one step for each `next`.
 
-The rivals minimise the mean squared residual plus `weight` times that of each condition. Their
-settings are common choices and have not been tuned on these problems: `--weight` and `--lr` on the
-command line try others, and the table shows each rival's best.
+The rivals minimise the mean squared residual plus `weight` times that of each condition.
 """
 
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
@@ -126,13 +125,30 @@ def ssbroyden(run: Run) -> Iterator[None]:
 
 
 def natural_gradient(run: Run) -> Iterator[None]:
-    """Energy natural gradient with scimba's default regularisation, and a halving line search.
+    """scimba's energy natural gradient: its solve, line search and adaptive regularisation.
 
-    This is not scimba's code, which needs its own classes for an equation. It takes the step in
-    sample space with this library's Jacobian, which costs less than a solve over the parameters.
+    scimba forms an n × n Gram matrix from its own classes for equations. Here it is handed the
+    smaller one over the samples, from this library's Jacobian: the same step at a lower cost.
     """
+    from scimba_torch.numerical_solvers.pinn_preconditioners import energy_ng
+    from scimba_torch.optimizers import line_search
+
+    class Preconditioner(energy_ng.EnergyNaturalGradientPreconditioner):
+        def compute_full_preconditioning_matrix(self, data: Tensor) -> Tensor:
+            gram = data @ data.T
+            gram.diagonal().add_(self.matrix_regularization)
+            return gram
+
+    with mock.patch.object(energy_ng.MatrixPreconditionerPinn, "__init__", return_value=None):
+        precondition = Preconditioner(None, None, adaptive_matrix_regularization=True)
+    search = line_search.backtracking_armijo_line_search_with_loss_theta_grad_loss_theta
     parameters, penalty = list(run.u.parameters()), Penalty(run)
-    while True:
+
+    def loss_at(point: Tensor) -> Tensor:
+        nn.utils.vector_to_parameters(point, parameters)
+        return penalty.loss() / 2
+
+    def advance(step: int) -> None:
         penalty.resample()
         blocks = penalty.blocks()
         rows = [
@@ -141,14 +157,19 @@ def natural_gradient(run: Run) -> Iterator[None]:
         with torch.no_grad():
             jacobian = torch.cat([torch.cat([b.flatten(1) for b in row], 1) for row in rows])
             r = torch.cat([block.flatten() for block in blocks])
-            gram = jacobian @ jacobian.T + 1e-6 * torch.eye(len(r))
-            direction = torch.linalg.solve(gram, r) @ jacobian
-            start = nn.utils.parameters_to_vector(parameters)
-            for length in [0.5**k for k in range(12)] + [0.0]:
-                nn.utils.vector_to_parameters(start - length * direction, parameters)
-                if penalty.loss() < r @ r:
-                    break
-        yield
+            start, loss, gradient = (
+                nn.utils.parameters_to_vector(parameters),
+                r @ r / 2,
+                r @ jacobian,
+            )
+            direction = precondition(step, jacobian, r, (), ()) @ jacobian
+            length, halvings = search(loss_at, start, loss, gradient, direction)
+            has_fallen = bool(loss_at(start - length * direction) < loss)
+            if not has_fallen:
+                nn.utils.vector_to_parameters(start, parameters)
+            precondition.update_matrix_regularization(halvings, has_fallen)
+
+    return map(advance, itertools.count())
 
 
 OURS = "SQPGaussNewton"

@@ -13,6 +13,11 @@ from torch_sqp import SQPAdam, physics
 POINTS = 40
 
 
+def final_error(result: dict[str, Any]) -> float:
+    error = result["curve"][-1][1]
+    return error if error == error else float("inf")
+
+
 def run(
     name: str, method: str, seed: int, seconds: float, weight: float, lr: float
 ) -> dict[str, Any]:
