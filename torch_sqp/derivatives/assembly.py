@@ -28,15 +28,18 @@ def _memory(device: torch.device) -> int:
 
 
 def check_size(what: str, rows: int, entries: int, flat: FlatParameters) -> None:
-    """Refuse, before anything is allocated, a Jacobian that the QP or the memory cannot hold."""
-    size, memory = entries * flat.dtype.itemsize, _memory(flat.device)
+    """Refuse, before anything is allocated, a Jacobian that the QP or the memory cannot hold.
+
+    `entries` counts those of all shards.
+    """
+    size, memory = entries * flat.dtype.itemsize / flat.shards.ranks, _memory(flat.device)
     if rows > MAX_ROWS or size > _MEMORY_SHARE * memory:
         raise SQPError(
             f"{what} would need a Jacobian of {rows:,} rows and {entries:,} entries "
             f"({size / 1e9:.3g} GB). The limits are {MAX_ROWS:,} rows and "
             f"{_MEMORY_SHARE * memory / 1e9:.3g} GB. SQPAdam takes any number of inequalities, "
             "and of equalities in a constraint of their own that is not pointwise, over data or "
-            "given to qpth. Else use fewer rows or parameters."
+            "given to qpth, unless the parameters are sharded. Else use fewer rows or parameters."
         )
 
 
@@ -70,4 +73,5 @@ class Assembly:
             self._views[position][rows].view(block.shape).add_(block.detach())
 
     def finish(self) -> Jacobian:
-        return Jacobian(tuple(self._tiles), self.m, self.flat.n, self.flat.dtype, self.flat.device)
+        flat = self.flat
+        return Jacobian(tuple(self._tiles), self.m, flat.n, flat.dtype, flat.device, flat.shards)

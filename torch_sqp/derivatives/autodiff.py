@@ -24,6 +24,7 @@ from torch_sqp.problem.graph import leaves as graph_leaves
 from torch_sqp.problem.graph import nodes
 from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.problem.points import at_points, point_count, point_positions
+from torch_sqp.qp.shards import widened
 
 # Entries of J, and of batched activations, that one chunk of rows may hold.
 _CHUNK_ENTRIES = 2**22
@@ -212,7 +213,7 @@ class Differentiator:
         whole = self.fn
         self.fn = lambda entries, *rest: whole(*rest).flatten(1).gather(1, entries[:, None])
         try:
-            self.add_rows(assembly, (entries, *args), assembly.m)
+            self.add_rows(assembly, (entries.to(self._flat.device), *args), assembly.m)
         finally:
             self.fn = whole
 
@@ -220,8 +221,7 @@ class Differentiator:
         self, output: Tensor, seed: Tensor, views: Sequence[Tensor], keep: bool = False
     ) -> None:
         """Add the gradient of seed · output to the parameters' `views`; `keep` keeps the graph."""
-        inputs = [self._flat.tensors[position] for position in self.touched]
-        parts = graph.gradients(output, inputs, seed, self.methods == ["backward"], keep)
+        parts = self._gradients(output, seed, keep)
         found = [
             (views[p], part)
             for p, part in zip(self.touched, parts, strict=True)
@@ -229,6 +229,10 @@ class Differentiator:
         ]
         if found:
             torch._foreach_add_([view for view, _ in found], [part for _, part in found])
+
+    def _gradients(self, output: Tensor, seed: Tensor, keep: bool) -> list[Tensor | None]:
+        inputs = [self._flat.tensors[position] for position in self.touched]
+        return graph.gradients(output, inputs, seed, self.methods == ["backward"], keep)
 
     def _chunks(self, count: int, group: int = 1) -> Iterator[slice]:
         """Slices of `count` items of `group` rows each, small enough to keep memory near one J."""
@@ -311,8 +315,8 @@ class Differentiator:
 
 def _close(found: Sequence[Tensor], reference: Sequence[Tensor]) -> bool:
     """Whether about half of the digits agree."""
-    error = sum((a - b).double().square().sum() for a, b in zip(found, reference, strict=True))
-    size = sum(block.double().square().sum() for block in reference)
+    error = sum(widened(a - b).square().sum() for a, b in zip(found, reference, strict=True))
+    size = sum(widened(block).square().sum() for block in reference)
     return bool(error <= max(torch.finfo(block.dtype).eps for block in reference) * 10 * size)
 
 

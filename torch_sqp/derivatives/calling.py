@@ -35,7 +35,16 @@ class Caller:
     @property
     def _fn(self) -> Callable[..., Any]:
         assert self.statement.fn is not None
-        return self.statement.fn
+        return self._adapted(self.statement.fn)
+
+    @property
+    def _smooth_fn(self) -> Callable[..., Any]:
+        """The function that is differentiated."""
+        surrogate = self.statement.surrogate
+        return self._fn if surrogate is None else self._adapted(surrogate)
+
+    def _adapted(self, fn: Callable[..., Any]) -> Callable[..., Any]:
+        return fn if self._flat.modules is None else self._flat.modules.calling(fn)
 
     def _watch_data(self) -> Watch:
         """Watches the tensors among the arguments, in `data=`, and in the function's closure."""
@@ -63,18 +72,26 @@ class Caller:
         """`data`, or a copy if it is on another device or autograd could not save it."""
         if data.device == self._flat.device and not data.is_inference():
             return data
-        return data.detach().to(self._flat.device, copy=True).requires_grad_(data.requires_grad)
+        is_too_wide = data.dtype == torch.float64 and self._flat.host != self._flat.device
+        copy = data.detach().to(
+            self._flat.device, torch.float32 if is_too_wide else None, copy=True
+        )
+        return copy.requires_grad_(data.requires_grad)
 
     @contextlib.contextmanager
     def _isolated(self) -> Iterator[None]:
-        with self._guard.active(), full_precision(self._flat.device):
-            yield
+        try:
+            with self._guard.active(), full_precision(self._flat.device):
+                yield
+        finally:
+            if self._flat.modules is not None:
+                self._flat.modules.reshard()
 
     def _call(self, args: Sequence[Any]) -> Tensor:
         with torch.set_grad_enabled(self._needs_grad):
             output = self._fn(*args)
         if self.statement.jacobian is not None and isinstance(output, np.ndarray | float):
-            output = torch.as_tensor(np.array(output), device=self._flat.device)
+            output = torch.as_tensor(np.array(output), device=self._flat.host)
         if not isinstance(output, Tensor) or output.is_complex():
             found = output.dtype if isinstance(output, Tensor) else type(output).__name__
             raise TypeError(
@@ -90,7 +107,7 @@ class Caller:
             if statement.surrogate is None or statement.straight_through:
                 smooth = self._fn(*args)
                 return smooth.detach(), smooth
-            return self._call(args), statement.surrogate(*args)
+            return self._call(args), self._smooth_fn(*args)
 
     def moving_norms(self) -> Sequence[nn.Module]:
         return self._guard.moving_norms()

@@ -18,14 +18,17 @@ from torch_sqp.derivatives.isolation import (
 )
 from torch_sqp.derivatives.probing import ROUND_OFF, WorkCounter, are_same
 from torch_sqp.derivatives.products import Products
+from torch_sqp.derivatives.sharded import ShardedDifferentiator
 from torch_sqp.errors import NonFiniteError
 from torch_sqp.problem.limits import check_axis, spread
 from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.problem.points import at_points, point_count
 from torch_sqp.problem.ranks import Ranks
+from torch_sqp.problem.sharding import own_part
 from torch_sqp.problem.statement import Statement
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.projection import Box
+from torch_sqp.qp.shards import widened
 
 
 class Evaluator(Caller):
@@ -42,11 +45,11 @@ class Evaluator(Caller):
         super().__init__(statement, label, flat, ranks)
         self._line: tuple[Jacobian, Tensor] | None = None
         self._differentiator: Differentiator | None = None
-        self.work, self.width = 0, flat.n
+        self.work, self.width = 0, flat.total
         with uncompiled():
             self.shape = self._survey()
         self.size = self.shape.numel()
-        self.limits = flat_limits(statement, self.shape, label, flat.device)
+        self.limits = flat_limits(statement, self.shape, label, flat.host)
         self._watch = self._watch_data()
 
     def follow_data(self) -> None:
@@ -67,11 +70,12 @@ class Evaluator(Caller):
     def pull_at(
         self, indices: Tensor, weigh: Callable[[Tensor], Tensor], views: Sequence[Tensor]
     ) -> Tensor:
-        """The values at these points. The gradient of weigh(values) · fn is added to `views`."""
+        """The float64 values at these points. Adds weigh(values) · fn's gradient to `views`."""
         args = at_points(self._args, indices)
         with self._isolated():
-            values, smooth = self._forward(args)
-            self._planned(self._args).add_gradient(smooth, weigh(values).to(smooth.dtype), views)
+            output, smooth = self._forward(args)
+            values = widened(output)
+            self._planned(self._args).add_gradient(smooth, weigh(values).to(smooth), views)
         return values
 
     def products(self) -> Products:
@@ -88,6 +92,8 @@ class Evaluator(Caller):
     def has_products(self) -> bool:
         """Whether the function's backward pass can itself be differentiated."""
         if self.statement.jacobian is not None or self.statement.surrogate is not None:
+            return False
+        if self._ranks.are_sharded:
             return False
         try:
             self.products().times(self._flat.zeros())
@@ -161,7 +167,7 @@ class Evaluator(Caller):
             )
         if statement.surrogate is not None:
             with torch.enable_grad():
-                shape = getattr(statement.surrogate(*args), "shape", None)
+                shape = getattr(self._smooth_fn(*args), "shape", None)
             if shape != output.shape:
                 raise ValueError(
                     f"{self.label} has shape {tuple(output.shape)}, but its surrogate has {shape}"
@@ -169,7 +175,13 @@ class Evaluator(Caller):
         modules = list(self._guard.modules.values())
         inner = {id(child) for module in modules for child in module.children()}
         roots = [module for module in modules if id(module) not in inner]
-        differentiator = Differentiator(statement.surrogate or self._fn, roots, self._flat)
+        if self._ranks.are_sharded:
+            label = self.label if statement.is_per_sample else None
+            differentiator: Differentiator = ShardedDifferentiator(
+                self._smooth_fn, roots, self._flat, label
+            )
+        else:
+            differentiator = Differentiator(self._smooth_fn, roots, self._flat)
         if not differentiator.plan(args, self.work, statement.pointwise):
             raise ValueError(
                 f"{self.label} is cut off from the optimizer's trainable parameters. "
@@ -178,7 +190,7 @@ class Evaluator(Caller):
             )
         differentiator.looks_linear &= statement.surrogate is None
         self._differentiator = differentiator
-        self.width = sum(self._flat.sizes[position] for position in differentiator.touched)
+        self.width = sum(self._flat.tensors[p].numel() for p in differentiator.touched)
 
     def raw_values(self) -> Tensor:
         """The values in float64 (m,), finite or not."""
@@ -188,8 +200,8 @@ class Evaluator(Caller):
                 return self._shaped(self._call(self._args))
 
         self._align_statistics()
-        values = self._ranks.together(local)
-        return self._ranks.mean(values.to(self._flat.device, torch.float64, copy=True).reshape(-1))
+        values = widened(self._ranks.together(local)).to(self._flat.host, copy=True)
+        return self._ranks.mean(values.reshape(-1))
 
     def _shaped(self, output: Tensor) -> Tensor:
         if output.shape != self.shape:
@@ -218,6 +230,10 @@ class Evaluator(Caller):
             self._line = jacobian, values - jacobian.times(self._flat.read())
         return jacobian
 
+    def check_gradient(self, gradient: Tensor) -> None:
+        """That `gradient` (..., n) is finite on every rank."""
+        self.check_derivative(self._flat.shards.sum(gradient.sum()))
+
     def check_derivative(self, checksum: Tensor | float) -> None:
         if not math.isfinite(checksum):
             raise NonFiniteError(
@@ -238,7 +254,7 @@ class Evaluator(Caller):
 
     def _differentiate(self, rows: Tensor | None) -> Jacobian:
         count = self.size if rows is None else len(rows)
-        assembly = Assembly(count, self._flat, whole=self._ranks.size > 1)
+        assembly = Assembly(count, self._flat, whole=self._ranks.are_replicas)
 
         def local() -> None:
             with self._isolated():
@@ -251,7 +267,7 @@ class Evaluator(Caller):
             self._ranks.together(local)
         jacobian = assembly.finish()
         for tile in jacobian.tiles:
-            self._ranks.mean(tile.values)
+            self._ranks.mean_gradients(tile.values)
         return jacobian
 
     def _planned(self, args: Sequence[Any]) -> Differentiator:
@@ -281,11 +297,13 @@ class Evaluator(Caller):
             for arg in tree_leaves(self._args)
             for tensor in (arg.parameters() if isinstance(arg, nn.Module) else [arg])
         ]
-        found = (flat.positions[id(tensor)] for tensor in tensors if id(tensor) in flat.positions)
-        positions = list(dict.fromkeys(found)) or list(range(len(flat.tensors)))
-        sizes = [flat.sizes[position] for position in positions]
+        listed = (flat.positions[id(tensor)] for tensor in tensors if id(tensor) in flat.positions)
+        positions = list(dict.fromkeys(listed)) or list(range(len(flat.tensors)))
+        parameters = [flat.tensors[position] for position in positions]
+        sizes = [parameter.numel() for parameter in parameters]
         with torch.enable_grad():
-            matrix = torch.as_tensor(given(*self._args), dtype=flat.dtype, device=flat.device)
+            found = self._adapted(given)(*self._args)
+            matrix = torch.as_tensor(found, dtype=flat.dtype, device=flat.device)
         if matrix.shape not in ((self.size, sum(sizes)), (*self.shape, sum(sizes))):
             raise ValueError(
                 f"the jacobian of {self.label} must have shape ({self.size}, {sum(sizes)}), one "
@@ -293,7 +311,9 @@ class Evaluator(Caller):
             )
         matrix = matrix.reshape(self.size, -1)
         blocks = (matrix if rows is None else matrix[rows]).split_with_sizes(sizes, dim=1)
-        assembly.add(slice(0, assembly.m), positions, blocks)
+        pairs = zip(blocks, parameters, strict=True)
+        own = [own_part(block.reshape(len(block), *p.shape), p) for block, p in pairs]
+        assembly.add(slice(0, assembly.m), positions, own)
 
 
 def flat_limits(statement: Statement, shape: torch.Size, label: str, device: torch.device) -> Box:

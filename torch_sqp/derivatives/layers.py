@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torch_sqp.problem.graph import nodes
+from torch_sqp.qp.shards import widened
 
 # Parameter entries outside linear layers, such as an equation's coefficients, cost a pass each.
 _MOST_OTHER_ENTRIES = 16
@@ -185,11 +186,11 @@ def _cotangents(
     plain, mixed = [backward(unit) for unit in units], backward(seed)
 
     def explains(owners: list[list[Any]]) -> bool:
-        error = size = seed.new_zeros((), dtype=torch.float64)
+        error = size = widened(seed.new_zeros(()))
         for k, found in enumerate(mixed):
             terms = (seed[owners[c][k], c, None] * plain[c][k] for c in range(each))
-            error = error + (found - sum(terms)).norm().double().square()
-            size = size + found.norm().double().square()
+            error = error + widened((found - sum(terms)).norm()).square()
+            size = size + widened(found.norm()).square()
         return bool(error <= torch.finfo(mixed[0].dtype).eps * size)
 
     aligned = all(len(part) == points for part in mixed)
@@ -214,9 +215,9 @@ def _cotangents(
 
 
 def _owners(plain: Tensor, labelled: Tensor, points: int) -> Tensor:
-    plain = plain.double()
-    ratios = (plain * labelled).sum(1) / plain.square().sum(1)
-    return ratios.nan_to_num(1.0).round().clamp(1, points).long() - 1
+    wide = widened(plain)
+    ratios = (wide * labelled.to(wide.device)).sum(1) / wide.square().sum(1)
+    return (ratios.nan_to_num(1.0).round().clamp(1, points).long() - 1).to(plain.device)
 
 
 def _members(cotangent: Tensor, owners: Tensor, points: int) -> Tensor | None:

@@ -13,6 +13,8 @@ from torch_sqp.derivatives.problem import Problem
 from torch_sqp.errors import NonFiniteError
 from torch_sqp.problem import replicas
 from torch_sqp.problem.parameters import Buffer
+from torch_sqp.problem.sharding import whole
+from torch_sqp.qp.shards import widened
 
 Closure = Callable[[], Any]
 
@@ -73,15 +75,14 @@ class Objective:
 
     def check(self, loss: Any, gradient: Tensor) -> None:
         """Record `loss`, and raise on every rank if it or `gradient` is not finite on any."""
-        flat, checksum = self._problem.flat, gradient @ gradient
+        flat = self._problem.flat
+        checksum = flat.shards.sum(gradient @ gradient)
         if isinstance(loss, Tensor) and self.closure is not None:
             if loss.requires_grad and all(p.grad is None for p in flat.tensors) and not checksum:
                 raise ValueError("the closure left no gradient: it must call loss.backward()")
-            number = loss.detach().to(flat.device).mean(dtype=torch.float64)
+            number = widened(whole(loss.detach())).mean().to(flat.host)
         else:
-            number = checksum.new_full(
-                (), loss if isinstance(loss, float) else 0.0, dtype=torch.float64
-            )
+            number = checksum.new_full((), loss if isinstance(loss, float) else 0.0)
         mean, total = self._problem.ranks.mean(torch.stack([number, checksum])).tolist()
         if not math.isfinite(mean):
             raise NonFiniteError(f"the loss is {mean}")
@@ -95,7 +96,7 @@ class Objective:
                 f"the gradient of the loss holds NaN or infinity{next(culprits, '')}"
             )
         if self._problem.statements:
-            replicas.compare_gradients(self._problem.ranks, checksum)
+            replicas.compare_gradients(self._problem.ranks, checksum, flat.dtype)
         self.gradient_norm = math.sqrt(total)
         self.number = mean if isinstance(loss, Tensor | float) else None
 

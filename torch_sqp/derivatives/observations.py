@@ -11,8 +11,10 @@ from torch_sqp.derivatives import graph
 from torch_sqp.derivatives.assembly import Assembly
 from torch_sqp.derivatives.isolation import keep_compiled_graphs, unseen_by_ddp
 from torch_sqp.derivatives.per_sample import PerSampleWatch
+from torch_sqp.problem.graph import leaves as graph_leaves
 from torch_sqp.problem.graph import nodes
 from torch_sqp.problem.parameters import FlatParameters
+from torch_sqp.qp.shards import widened
 
 # Rows in one batched backward pass, each of which holds a copy of the batch's gradients.
 _ROWS_AT_ONCE = 16
@@ -61,6 +63,12 @@ def as_matrix(blocks: dict[Tensor, Tensor], rows: int, flat: FlatParameters) -> 
 
 
 class Observer:
+    """Attributes:
+    flat: The optimizer's parameters, as they were last bound.
+    """
+
+    flat: FlatParameters
+
     def __init__(self, label: str) -> None:
         self._label, self._method = label, 0
         self._per_sample = PerSampleWatch()
@@ -73,7 +81,7 @@ class Observer:
         """Differentiates multipliers (m,) · values, if given, and the `rows`, or all if None."""
         output = values.reshape(-1)
         graph_nodes = nodes(output)
-        leaves = [node.variable for node in graph_nodes if hasattr(node, "variable")]
+        leaves = self._leaves(output)
         seen = output.isfinite()
         complete = bool(seen.all())
         self._check(values, leaves, complete or bool(seen.any()), multipliers)
@@ -89,10 +97,24 @@ class Observer:
                     found[1] = self._differentiate(
                         output, leaves, units if rows is None else units[rows]
                     )
-                self._refuse_samples(values)
+                modules = self.flat.modules
+                with contextlib.nullcontext() if modules is None else modules.loss_set_aside():
+                    self._refuse_samples(values)
         self.shape = values.shape
-        totals = torch.stack([torch.where(seen, output.detach().double(), 0.0), seen])
+        totals = widened(torch.stack([torch.where(seen, output.detach(), 0), seen]))
         return Observation(totals, 1, tuple(leaves), *found)
+
+    def _leaves(self, output: Tensor) -> list[Tensor]:
+        flat = self.flat
+        if flat.modules is None:
+            return graph_leaves(output) if output.grad_fn is not None else []
+        leaves = flat.modules.leaves(output)
+        if 0 < flat.shards.sum(output.new_tensor(bool(leaves))) < flat.shards.ranks:
+            raise ValueError(
+                f"{self._label}: sharded parameters need a backward pass on every rank, but on one "
+                "the observed values have no graph. Compute them there too, even if they are NaN."
+            )
+        return leaves
 
     def _check(
         self, values: Tensor, leaves: list[Tensor], any_seen: bool, multipliers: Tensor | None
@@ -120,6 +142,10 @@ class Observer:
     def _differentiate(
         self, output: Tensor, leaves: list[Tensor], seeds: Tensor
     ) -> dict[Tensor, Tensor]:
+        if (modules := self.flat.modules) is not None:
+            rows = [modules.gradients(output, leaves, seed, keep=True) for seed in seeds]
+            columns = zip(leaves, zip(*rows, strict=True), strict=True)
+            return {leaf: torch.stack(parts) for leaf, parts in columns if parts[0] is not None}
         for index in range(self._method, 2):
             try:
                 parts = [

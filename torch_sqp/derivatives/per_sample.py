@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_sqp.problem.graph import leaves, nodes
+from torch_sqp.qp.shards import widened
 
 _LAYERS = ("Addmm", "Mm", "Mv", "Addmv", "Linear", "Convolution", "Embedding", "CompiledFunction")
 
@@ -74,4 +75,4 @@ def _data_marks(values: Tensor) -> list[float]:
         saved += [getattr(node, name) for name in dir(node) if name.startswith("_saved_")]
         saved += getattr(node, "saved_tensors", ())  # Those of a compiled model.
     constants = [each for each in saved if isinstance(each, Tensor) and not each.requires_grad]
-    return [float(each.double().nan_to_num().sum()) for each in constants]
+    return [float(widened(each).nan_to_num().sum()) for each in constants]

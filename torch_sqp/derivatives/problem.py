@@ -15,6 +15,7 @@ from torch_sqp.problem import replicas
 from torch_sqp.problem.constraint import Constraint, statement_of
 from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.problem.ranks import Ranks
+from torch_sqp.problem.sharding import MeshShards
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.projection import Box
 
@@ -50,7 +51,7 @@ class Problem:
     def __init__(self, constraints: dict[str, Constraint], flat: FlatParameters, group: Any):
         self.constraints, self.flat = constraints, flat
         self.statements = {name: statement_of(each) for name, each in constraints.items()}
-        self.ranks = Ranks(group, flat.device)
+        self.ranks = _ranks_of(flat, group)
         # By name, the limits as they were last read.
         self.boxes: dict[str, Box] = {}
 
@@ -69,7 +70,7 @@ class Problem:
             box, evaluator = statement.limits.box(), self._made.get(name)
             if evaluator is not None:
                 evaluator.limits = flat_limits(
-                    statement, evaluator.shape, evaluator.label, self.flat.device
+                    statement, evaluator.shape, evaluator.label, self.flat.host
                 )
             vars(self).pop("limits", None)
             self.boxes[name] = box
@@ -136,7 +137,7 @@ class Problem:
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """Float64 vectors end to end."""
         if not parts:
-            return torch.zeros(0, dtype=torch.float64, device=self.flat.device)
+            return torch.zeros(0, dtype=torch.float64, device=self.flat.host)
         return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
     def join_limits(self, boxes: Sequence[Box]) -> Box:
@@ -161,7 +162,9 @@ class Problem:
         """Refuse to differentiate `counts[name]` rows of each constraint if that is too much."""
         if counts:
             widths = {name: evaluator.width for name, evaluator in self.evaluators.items()}
-            entries = sum(count * widths.get(name, self.flat.n) for name, count in counts.items())
+            entries = sum(
+                count * widths.get(name, self.flat.total) for name, count in counts.items()
+            )
             what = f"the constraints, of which {max(counts, key=counts.__getitem__)!r} is largest,"
             check_size(what, sum(counts.values()), entries, self.flat)
 
@@ -189,4 +192,15 @@ class Problem:
         return self.stack(self.jacobians(values, rows)).compact()
 
     def stack(self, parts: Sequence[Jacobian]) -> Jacobian:
-        return Jacobian.stack(parts, self.flat.n, self.flat.dtype, self.flat.device)
+        flat = self.flat
+        return Jacobian.stack(parts, flat.n, flat.dtype, flat.device, flat.shards)
+
+
+def _ranks_of(flat: FlatParameters, group: Any) -> Ranks:
+    if not isinstance(flat.shards, MeshShards):
+        return Ranks(group, flat.host)
+    if group is not None and group is not flat.shards.group:
+        raise ValueError(
+            "sharded parameters are trained by the ranks of their mesh: leave process_group out"
+        )
+    return Ranks(flat.shards.group, flat.host, are_sharded=True)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sqp.problem.parameters import FlatParameters
+from torch_sqp.qp.shards import widened
 
 
 class Products:
@@ -25,11 +26,11 @@ class Products:
             self._seed = torch.zeros_like(self._output, requires_grad=True)
             parts = torch.autograd.grad(self._output, self._inputs, self._seed, create_graph=True)
         self._pulled = parts
-        self.values = self._output.detach().double()
+        self.values = widened(self._output.detach())
 
     def transposed_parts(self, multipliers: Tensor) -> list[Tensor]:
         """Jᵀy, as one tensor for each parameter. They may be views of other tensors."""
-        seed = multipliers.to(self._output.dtype)
+        seed = multipliers.to(self._output)
         parts = torch.autograd.grad(self._output, self._inputs, seed, retain_graph=True)
         return [part.to_dense() if part.is_sparse else part for part in parts]
 
@@ -37,7 +38,8 @@ class Products:
         """J v in float64 (m,), for v as one tensor for each parameter."""
         seeds = [part.to(each.dtype) for part, each in zip(parts, self._inputs, strict=True)]
         (product,) = torch.autograd.grad(self._pulled, self._seed, seeds, retain_graph=True)
-        return product.to(torch.float64, copy=True)
+        wide = widened(product)
+        return wide.clone() if wide is product else wide  # It may be a view of a seed.
 
     def own(self, vector: Tensor) -> list[Tensor]:
         """Views of `vector` (n,) for the parameters that matter."""

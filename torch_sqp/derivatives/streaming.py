@@ -6,6 +6,7 @@ split, and replicated data needs no different treatment from sharded data.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,10 +17,12 @@ from torch_sqp.derivatives.combination import Combination
 from torch_sqp.derivatives.drawing import StreamDraws, TableDraws
 from torch_sqp.derivatives.evaluator import Evaluator
 from torch_sqp.derivatives.isolation import uncompiled
+from torch_sqp.derivatives.sharded import in_step
 from torch_sqp.problem import chunks as chunking
 from torch_sqp.problem.chunks import Chunk
 from torch_sqp.problem.sources import Table
 from torch_sqp.qp.jacobian import Jacobian, Tile
+from torch_sqp.qp.shards import widened
 
 # The samples on which the function is examined.
 _EXAMINED = 16
@@ -42,7 +45,8 @@ class StreamingEvaluator(Evaluator):
         samples = self.statement.samples
         assert samples is not None
         self._source, source = samples.source, samples.source
-        samples.prepare(self._ranks, self._flat.device)
+        samples.prepare(self._ranks, self._flat.host)
+        self._spare = self._ranks.together(self._first_samples)
         output = self._ranks.together(self._examine_some)
         self.entry_shape = output.shape[1:]
         self.is_dense = all(self._ranks.gather(bool(output.all())))
@@ -62,7 +66,7 @@ class StreamingEvaluator(Evaluator):
             max(int(_PIECE_WORK / max(each, 1)), _EXAMINED),
         )
         try:
-            return self.combination.shaped_values(output.mean(0, dtype=torch.float64)).shape
+            return self.combination.shaped_values(widened(output).mean(0)).shape
         except torch.linalg.LinAlgError:  # Too few samples for a factorisation in `combine`.
             return self.combination.shaped_values(self.exact_means()).shape
 
@@ -75,14 +79,25 @@ class StreamingEvaluator(Evaluator):
                 for start in range(0, length, self._piece):
                     yield chunking.part(chunk, slice(start, start + self._piece))
 
-    def _examine_some(self) -> Tensor:
+    def _first_samples(self) -> Chunk:
         for chunk in self._source.chunks():
-            if chunking.is_divisible(chunk):
-                chunk = chunking.part(chunk, slice(_EXAMINED))
-            output = self._examine(self._with(chunk))
-            self.entry_shape = output.shape[1:]
-            return self._checked(output, chunk)
+            return chunking.part(chunk, slice(_EXAMINED)) if chunking.is_divisible(chunk) else chunk
         raise ValueError(f"{self.label}: data holds no samples for it on this rank")
+
+    def _examine_some(self) -> Tensor:
+        output = self._examine(self._with(self._spare))
+        self.entry_shape = output.shape[1:]
+        return self._checked(output, self._spare)
+
+    def _in_step(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, bool]]:
+        """Each chunk, and whether it counts."""
+        return in_step(self._ranks, chunks, self._spare)
+
+    def _outputs(self, chunks: Iterable[Chunk]) -> Iterator[Tensor]:
+        for chunk, counts in self._in_step(chunks):
+            output = self._checked(self._call(self._with(chunk)), chunk)
+            if counts:
+                yield output
 
     def _with(self, chunk: Chunk) -> tuple[Any, ...]:
         return (*self._args, *chunking.map_tensors(self._usable, chunk))
@@ -101,10 +116,10 @@ class StreamingEvaluator(Evaluator):
 
         def local() -> tuple[Tensor, int]:
             size, count = self.entry_shape.numel(), 0
-            total = torch.zeros(size, dtype=torch.float64, device=self._flat.device)
+            total = torch.zeros(size, dtype=torch.float64, device=self._flat.host)
             with self._isolated():
                 for output in outputs:
-                    total += output.sum(0, dtype=torch.float64).view(-1)
+                    total += widened(output).sum(0).view(-1)
                     count += len(output)
             return total, count
 
@@ -114,12 +129,11 @@ class StreamingEvaluator(Evaluator):
     def _total(self, count: int) -> int:
         if self._ranks.size == 1:
             return count
-        return int(self._ranks.sum(torch.tensor(count, device=self._flat.device)))
+        return int(self._ranks.sum(torch.tensor(count, device=self._flat.host)))
 
     def exact_means(self) -> Tensor:
         self._align_statistics()
-        chunks = self._pieces(self._source.chunks())
-        self.means = self._mean_of(self._checked(self._call(self._with(c)), c) for c in chunks)
+        self.means = self._mean_of(self._outputs(self._pieces(self._source.chunks())))
         return self.means
 
     def raw_values(self) -> Tensor:
@@ -133,17 +147,18 @@ class StreamingEvaluator(Evaluator):
         `weights` (k,) are given, is added to `views`.
         """
         if weights is None:
-            return self._mean_of(self._checked(self._call(self._with(c)), c) for c in chunks)
+            return self._mean_of(self._outputs(chunks))
         seed = weights.view(self.entry_shape) / self._total(sum(map(chunking.length, chunks)))
 
         def outputs() -> Iterable[Tensor]:
-            for chunk in chunks:
+            for chunk, counts in self._in_step(chunks):
                 args = self._with(chunk)
                 output, smooth = self._forward(args)
-                yield self._checked(output, chunk)
-                self._planned(args).add_gradient(
-                    smooth, seed.to(smooth.dtype).expand_as(smooth), views
-                )
+                self._checked(output, chunk)
+                own = (seed if counts else 0 * seed).to(smooth).expand_as(smooth)
+                self._planned(args).add_gradient(smooth, own, views)
+                if counts:
+                    yield output
 
         return self._mean_of(outputs())
 
@@ -161,23 +176,26 @@ class StreamingEvaluator(Evaluator):
 
     def weighted_jacobian(self, chunks: Iterable[Chunk], weights: Tensor) -> Jacobian:
         """The Jacobian of `weights` (r, k) times the means over `chunks`: a backward pass a row."""
-        assembly = Assembly(len(weights), self._flat, whole=self._ranks.size > 1)
+        assembly = Assembly(len(weights), self._flat, whole=self._ranks.are_replicas)
 
-        def total(output: Tensor) -> Tensor:
-            return weights.to(output.dtype) @ output.sum(0).reshape(-1)
+        def total(weights: Tensor, output: Tensor) -> Tensor:
+            return weights.to(output) @ output.sum(0).reshape(-1)
 
         def local() -> int:
             count = 0
             with self._isolated():
-                for chunk in self._pieces(chunks):
-                    args = self._with(chunk)
-                    self._planned(args).add_rows(assembly, args, len(weights), total)
-                    count += chunking.length(chunk)
+                for chunk, counts in self._in_step(self._pieces(chunks)):
+                    args, select = self._with(chunk), partial(total, weights * counts)
+                    self._planned(args).add_rows(assembly, args, len(weights), select)
+                    count += chunking.length(chunk) * counts
             return count
 
         count = self._total(self._ranks.together(local))
         sums = assembly.finish()
-        tiles = [Tile(0, at, self._ranks.sum(values).div_(count)) for _, at, values in sums.tiles]
+        tiles = [
+            Tile(0, at, self._ranks.sum_gradients(values).div_(count))
+            for _, at, values in sums.tiles
+        ]
         return replace(sums, tiles=tuple(tiles))
 
     def estimated_jacobian(self, chunks: Sequence[Chunk], weights: Tensor) -> Tensor:
@@ -186,32 +204,34 @@ class StreamingEvaluator(Evaluator):
         An entry that is exactly zero is taken to have no gradient either.
         """
         matrix = torch.zeros(
-            len(weights), self._flat.n, dtype=self._flat.dtype, device=weights.device
+            len(weights), self._flat.n, dtype=self._flat.dtype, device=self._flat.device
         )
         rows = [self._flat.split(row) for row in matrix]
         seeds = weights.view(-1, *self.entry_shape)
 
         def local() -> int:
             with self._isolated(), uncompiled():
-                for chunk in self._pieces(chunks):
-                    self._add_estimate(chunk, seeds, rows)
+                for chunk, counts in self._in_step(self._pieces(chunks)):
+                    self._add_estimate(chunk, seeds * counts, rows)
             return sum(map(chunking.length, chunks))
 
         count = self._total(self._ranks.together(local))
-        self.check_derivative(self._ranks.sum(matrix).div_(count).sum())
+        self.check_gradient(self._ranks.sum_gradients(matrix).div_(count))
         return matrix
 
     def _add_estimate(self, chunk: Chunk, seeds: Tensor, rows: Sequence[Sequence[Tensor]]) -> None:
         args = self._with(chunk)
         differentiator, feeds = self._planned(args), None
-        if len(rows) > _FEW_MEANS and chunking.is_divisible(chunk) and not self._guard.following:
+        # Running statistics tie the samples together, and sharding ties the ranks' passes.
+        are_tied = self._guard.following or self._ranks.are_sharded
+        if len(rows) > _FEW_MEANS and chunking.is_divisible(chunk) and not are_tied:
             with torch.set_grad_enabled(self._needs_grad):
                 entries = differentiator.fn(*args).detach().flatten(1)
-            feeds = (seeds.flatten(1) != 0).float() @ (entries != 0).float().T > 0
+            feeds = (seeds.flatten(1) != 0).float() @ (entries != 0).to(seeds.device).float().T > 0
         if feeds is None or not 0 < feeds.sum() <= _FEW_MEANS * feeds.shape[1]:
             with torch.enable_grad():
                 smooth = differentiator.fn(*args)
-            for seed, views in zip(seeds.to(smooth.dtype), rows, strict=True):
+            for seed, views in zip(seeds.to(smooth), rows, strict=True):
                 differentiator.add_gradient(smooth, seed.expand_as(smooth), views, keep=True)
             return
         for seed, views, own in zip(seeds, rows, feeds, strict=True):
@@ -219,4 +239,4 @@ class StreamingEvaluator(Evaluator):
             if len(indices):
                 with torch.enable_grad():
                     smooth = differentiator.fn(*self._with(chunking.take(chunk, indices)))
-                differentiator.add_gradient(smooth, seed.to(smooth.dtype).expand_as(smooth), views)
+                differentiator.add_gradient(smooth, seed.to(smooth).expand_as(smooth), views)

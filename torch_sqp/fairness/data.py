@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torch_sqp.problem.chunks import Chunk, take
 from torch_sqp.problem.sources import Loader, Table
+from torch_sqp.qp.shards import widened
 
 # Samples in one call of the model: of tensors, and of a data set that comes without a loader.
 CHUNK_SIZE, _DATASET_CHUNK_SIZE = 4096, 256
@@ -154,7 +155,7 @@ class _Columns(Table):
 
     def signature(self) -> Any:
         stride = 1 + len(self) // 1024
-        return len(self), [float(each[::stride].double().sum()) for each in self.tensors]
+        return len(self), [float(widened(each[::stride]).sum()) for each in self.tensors]
 
 
 def _table(inputs: Any, name: str) -> Table:

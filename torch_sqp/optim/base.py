@@ -26,11 +26,13 @@ from torch_sqp.optim.restoration import Guide, restore, round_off
 from torch_sqp.optim.saving import SavedOptimizer
 from torch_sqp.problem import parameters, replicas
 from torch_sqp.problem.constraint import BatchConstraint, Constraint
+from torch_sqp.qp.shards import widened
 from torch_sqp.qp.solvers import SOLVERS
 
 
 class ConstrainedOptimizer(SavedOptimizer):
     _takes_batches: ClassVar[bool] = False
+    _takes_shards: ClassVar[bool] = False
 
     @in_ordinary_mode
     def __init__(
@@ -106,12 +108,19 @@ class ConstrainedOptimizer(SavedOptimizer):
         old = self._bound
         if old is None or old.flat.fingerprint != parameters.fingerprint(self.param_groups):
             flat = parameters.FlatParameters(self.param_groups)
+            if flat.modules is not None and not self._takes_shards:
+                raise TypeError(
+                    f"{self._kind} needs whole parameters, but these are sharded. Use SQPAdam or "
+                    "Constrained with fully_shard."
+                )
             problem = Problem(self._constraints, flat, self._group)
             problem.follow_limits()
             self._bound = problem
             if old is not None:
                 same = (old.flat.trainable, old.flat.dtype) == (flat.trainable, flat.dtype)
-                self._adopt(self._export(), flat.device, same)
+                # What was measured on slices is not worth gathering.
+                same &= flat.modules is None and old.flat.modules is None
+                self._adopt(self._export(self._state), flat, same)
         assert self._bound is not None
         return self._bound
 
@@ -170,7 +179,9 @@ class ConstrainedOptimizer(SavedOptimizer):
                     point = problem.flat.read()
                 with full_precision(problem.flat.device):
                     outcome = self._advance(problem, point, objective)
-                record, violations = review(outcome, self._steps + 1, objective.number, point.dtype)
+                record, violations = review(
+                    outcome, self._steps + 1, objective.number, problem.flat
+                )
                 self._watch_stalls(problem, outcome, record.step, violations)
         except NonFiniteError as error:
             if not self._skip_nonfinite:
@@ -242,7 +253,8 @@ class ConstrainedOptimizer(SavedOptimizer):
         problem = self._exact_problem("violation()")
         worst, flat = float(largest(problem.limits.excess(problem.values()))), problem.flat
         if flat.bounds is not None:
-            worst = max(worst, float(largest(flat.bounds.excess(flat.read()))))
+            outside = widened(largest(flat.bounds.excess(flat.read())))
+            worst = max(worst, float(flat.shards.pooled(outside[None]).max()))
         return worst
 
     def _exact_problem(self, purpose: str) -> Problem:
@@ -258,6 +270,8 @@ class ConstrainedOptimizer(SavedOptimizer):
     def kkt(self, closure: Closure) -> KKTErrors:
         """The paper's FeasErr and KKTErr here, for this closure's gradient. Changes nothing."""
         problem = self._exact_problem("kkt()")
+        if problem.ranks.are_sharded:
+            raise TypeError("kkt() needs whole parameters, but these are sharded: use violation()")
         point = problem.flat.read()
         problem.mute()
         try:

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torch_sqp.derivatives.problem import Problem
+from torch_sqp.optim.columns import Conversion
+from torch_sqp.problem.parameters import FlatParameters
 
 FORMAT_VERSION = 2
 
@@ -28,6 +30,10 @@ class State:
     def from_format_1(cls, saved: dict[str, Any]) -> dict[str, Any]:
         """The keys that differ in the present format, given a whole checkpoint of format 1."""
         return {}
+
+    def converted(self, conversion: Conversion) -> "State":
+        """With all that runs over the parameters put through `conversion`."""
+        return self
 
     def displaced(self) -> "State":
         """Without what was measured at a point that the parameters have since been moved from."""
@@ -91,6 +97,16 @@ def current(
 def copied(tree: Any, device: torch.device) -> Any:
     """`tree` with each tensor copied to `device` in the type it has."""
     return tree_map_only(Tensor, lambda tensor: tensor.to(device, copy=True), tree)
+
+
+def placed(tree: Any, flat: FlatParameters) -> Any:
+    """A copy of `tree`, with float64 and indices on the host, and the rest with the parameters."""
+
+    def place(tensor: Tensor) -> Tensor:
+        is_narrow = tensor.is_floating_point() and tensor.dtype != torch.float64
+        return tensor.to(flat.device if is_narrow else flat.host, copy=True)
+
+    return tree_map_only(Tensor, place, tree)
 
 
 def ordinary(tree: Any) -> Any:

@@ -41,7 +41,7 @@ def is_at_kink(
     flat, limits, geometry = problem.flat, problem.limits, Geometry(jacobian)
     rows = limits.take(chosen).around(values[chosen])
     needed = float((rows.nearest_zero() / geometry.row_norms).norm())
-    length = min(_PROBE_OF_MOVE * needed, _PROBE_OF_NORM * max(1.0, float(point.norm())))
+    length = min(_PROBE_OF_MOVE * needed, _PROBE_OF_NORM * max(1.0, float(flat.shards.norm(point))))
     if not length > 0:
         return False
     room, floor = flat.room(point.to(jacobian.dtype)), damping_floor(flat.dtype)
@@ -94,7 +94,7 @@ def cut_to_feasibility(
     flat, limits = problem.flat, problem.limits
     excess, eps = limits.excess(values), torch.finfo(flat.dtype).eps
     aim, first = limits.narrowed(_INSET * excess.abs().max().expand_as(excess)), excess.norm()
-    reach = max(1.0, float(point.norm()))
+    reach = max(1.0, float(flat.shards.norm(point)))
     start, best, least, waited, cuts = point, None, first / 2, 0, None
     values = problem.values_at(point)
     for _ in range(_MAX_ROUNDS):
@@ -103,7 +103,7 @@ def cut_to_feasibility(
         except NonFiniteError:  # A trial point like any other that is not finite.
             break
         cuts = fresh if cuts is None else _Cuts(*map(torch.cat, zip(fresh, cuts, strict=True)))
-        jacobian = Jacobian.of(cuts.slopes).compact()
+        jacobian = Jacobian.of(cuts.slopes, flat.shards).compact()
         geometry = Geometry(jacobian, None if weights is None else weights.to(jacobian.dtype))
         damping = damping_floor(flat.dtype) * geometry.row_squares
         room = flat.room(point.to(jacobian.dtype))
@@ -111,7 +111,7 @@ def cut_to_feasibility(
         multipliers = project(qp, solver).multipliers
         earlier, point = point, flat.clip(point + qp.step(multipliers))
         values = problem.values_at(point)
-        if not (values.isfinite().all() and point.dist(start) <= 2 * reach):
+        if not (values.isfinite().all() and flat.shards.norm(point - start) <= 2 * reach):
             break
         size, waited = limits.excess(values).norm(), waited + 1
         if size < least:
@@ -139,5 +139,7 @@ def _cuts_here(problem: Problem, values: Tensor) -> _Cuts:
         offset += len(part)
     chosen = torch.cat(rows)
     sides = (limits.excess(values).sign() * (limits.lower < limits.upper))[chosen]
-    slopes = problem.jacobian(values, dict(picks)).dense().to(problem.flat.dtype)
+    slopes = (
+        problem.jacobian(values, dict(picks)).dense().to(problem.flat.device, problem.flat.dtype)
+    )
     return _Cuts(chosen, sides, values[chosen], slopes)

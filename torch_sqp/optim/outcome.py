@@ -8,7 +8,9 @@ from torch import Tensor
 from torch_sqp.derivatives.problem import Problem, largest
 from torch_sqp.errors import NonFiniteError, SQPError, warn
 from torch_sqp.monitor.record import Reading, StepRecord
+from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.qp.projection import Effort, tolerance
+from torch_sqp.qp.shards import widened
 
 # A subproblem with a larger relative residual gives no usable step.
 _USELESS_RESIDUAL = 0.1
@@ -26,17 +28,17 @@ class Outcome(NamedTuple):
 
 
 def review(
-    outcome: Outcome, step: int, loss: float | None, dtype: torch.dtype
+    outcome: Outcome, step: int, loss: float | None, flat: FlatParameters
 ) -> tuple[StepRecord, dict[str, float]]:
-    """The step's record and its violations by name. All numbers reach the host in one transfer."""
+    """The step's record and its violations by name. All numbers are read in one transfer."""
     tensors = {key: value for key, value in outcome.details.items() if isinstance(value, Tensor)}
     worst = [largest(each.limits.excess(each.values)) for each in outcome.readings.values()]
-    scalars = [outcome.point.sum(), *tensors.values(), *worst]
+    scalars = [flat.shards.sum(outcome.point.sum()), *map(widened, tensors.values()), *worst]
     checksum, *numbers = torch.stack(scalars).tolist()
     if checksum - checksum != 0:
         raise NonFiniteError("the step overflowed: lower lr, or scale the loss and constraints")
     effort = outcome.effort
-    if effort.residual > tolerance(dtype):
+    if effort.residual > tolerance(flat.dtype):
         advice = "The constraints may be nearly dependent or very badly scaled."
         if effort.residual > _USELESS_RESIDUAL:
             raise SQPError(

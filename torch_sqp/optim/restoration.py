@@ -67,7 +67,7 @@ def restore(
         violation_before=before,
         violation=least,
         steps=steps,
-        distance=float(best.dist(start)),
+        distance=float(problem.flat.shards.norm(best - start)),
     )
     return report, values
 
@@ -80,10 +80,11 @@ class _Search:
 
     def __init__(self, problem: Problem, solver: str, guide: Guide) -> None:
         self._problem, self._solver, self._jacobians = problem, solver, guide.jacobians
-        self._weights = None if guide.weights is None else guide.weights / guide.weights.mean()
+        shards, weights = problem.flat.shards, guide.weights
+        self._weights = None if weights is None else weights / shards.mean(weights)
         self.point = self.evaluated = problem.flat.read()
         self.values = problem.values()
-        self._radius = self._first_radius = _FIRST_RADIUS * max(1.0, float(self.point.norm()))
+        self._radius = self._first_radius = _FIRST_RADIUS * max(1.0, float(shards.norm(self.point)))
         self._is_matrix_free = any(
             matrix_free.is_matrix_free(each, solver) for each in problem.evaluators.values()
         )

@@ -6,14 +6,17 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer
+from torch.utils._pytree import tree_map_only
 
 from torch_sqp.derivatives.isolation import in_ordinary_mode
 from torch_sqp.derivatives.problem import Problem
 from torch_sqp.monitor.record import StepRecord
 from torch_sqp.monitor.stall import StallWatch
 from torch_sqp.optim import checkpoint
+from torch_sqp.optim.columns import Gathering, Selecting
 from torch_sqp.problem import parameters
 from torch_sqp.problem.ranks import LOCAL
+from torch_sqp.problem.sharding import is_sharded, own_part, sharded_like
 
 # torch.distributed.checkpoint keeps only `state` and `param_groups`, so the first group also holds
 # the other keys: in a tuple, which it stores whole, whatever tensors a fresh optimizer lacks.
@@ -58,15 +61,17 @@ class SavedOptimizer(Optimizer):
         """What a checkpoint must have been saved by."""
         return self._kind
 
-    def _export(self) -> dict[str, Any]:
-        return {"step": self._steps, "multipliers": self._multipliers, **self._state.export()}
+    def _export(self, state: checkpoint.State) -> dict[str, Any]:
+        return {"step": self._steps, "multipliers": self._multipliers, **state.export()}
 
-    def _adopt(self, saved: dict[str, Any], device: torch.device, same_layout: bool) -> None:
+    def _adopt(
+        self, saved: dict[str, Any], flat: parameters.FlatParameters, same_layout: bool
+    ) -> None:
         """Take over a copy of what `_export` gave."""
-        saved = checkpoint.copied({key: saved[key] for key in self._export()}, device)
+        saved = checkpoint.placed({key: saved[key] for key in self._export(self._state)}, flat)
         steps, multipliers = saved.pop("step"), saved.pop("multipliers")
         state = type(self._state).restored(saved)
-        self._state = state if same_layout else state.unbound()
+        self._state = state.converted(Selecting(flat)) if same_layout else state.unbound()
         self._steps, self._multipliers = steps, multipliers
         assert self._bound is not None
         self._listen(self._bound)
@@ -76,12 +81,13 @@ class SavedOptimizer(Optimizer):
         """Everything needed to resume bit for bit; see docs/checkpoints.md."""
         problem = self._problem()
         shapes = {name: multipliers.shape for name, multipliers in self._multipliers.items()}
+        state = self._state.converted(Gathering(problem.flat))
         ours = {
             "format_version": checkpoint.FORMAT_VERSION,
             "problem": checkpoint.describe(self._method, problem, shapes),
             "layout": [problem.flat.trainable, str(problem.flat.dtype)],
             "settings": dataclasses.asdict(self._settings),
-            **checkpoint.ordinary(self._export()),
+            **checkpoint.ordinary(self._export(state)),
         }
 
         def complete(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
@@ -103,7 +109,7 @@ class SavedOptimizer(Optimizer):
             groups = [dict(group) for group in saved.get("param_groups", ())]
             (others,) = groups[0].pop(_OTHER_KEYS, ({},)) if groups else ({},)
             saved = saved if "format_version" in saved else saved | others
-            keys = {"state", "param_groups", "layout", "settings", *self._export()}
+            keys = {"state", "param_groups", "layout", "settings", *self._export(self._state)}
             saved = checkpoint.current(
                 saved, self._method, self._problem(), type(self._state), keys
             )
@@ -117,12 +123,13 @@ class SavedOptimizer(Optimizer):
             flat = self._problem().flat
             flat.follow_bounds(self.param_groups)
             same = list(accepted["layout"]) == [flat.trainable, str(flat.dtype)]
-            self._adopt(accepted, flat.device, same)
+            self._adopt(accepted, flat, same)
             self._settings = type(self._settings)(**accepted["settings"])
             keys = (key for group in accepted["param_groups"] for key in group["params"])
             for key, parameter in zip(keys, flat.everything, strict=True):
                 if key in accepted["state"]:
-                    self.state[parameter] = checkpoint.copied(accepted["state"][key], flat.device)
+                    entry = checkpoint.copied(accepted["state"][key], flat.device)
+                    self.state[parameter] = _laid_out_like(entry, parameter)
             self._mark_state()
             self._last_step, self._stalls = None, StallWatch()
 
@@ -150,3 +157,14 @@ class SavedOptimizer(Optimizer):
             self._reset_attachments()
             self._steps, self._multipliers, self._group = kept
             self._listen(self._problem())
+
+
+def _laid_out_like(entry: Any, parameter: Tensor) -> Any:
+    """A parameter's state, with the tensors of its shape sharded as it is."""
+
+    def lay_out(tensor: Tensor) -> Tensor:
+        if tensor.shape != parameter.shape or is_sharded(tensor) == is_sharded(parameter):
+            return tensor
+        return sharded_like(own_part(tensor, parameter).clone(), parameter)
+
+    return tree_map_only(Tensor, lay_out, entry)

@@ -18,7 +18,7 @@ class SlackForm(NamedTuple):
 
     def padded(self, vector: Tensor, fill: float = 0.0) -> Tensor:
         """A vector over x, extended over s."""
-        vector = vector.to(self.jacobian.dtype)
+        vector = self.jacobian.narrowed(vector)
         return torch.cat([vector, vector.new_full((self.jacobian.n - len(vector),), fill)])
 
 
@@ -35,7 +35,7 @@ def slack_form(
             room = Box(-wide, wide)
         pairs = zip(room, limits.around(targets), strict=True)
         room = Box(
-            *(torch.cat([x.to(jacobian.dtype), s[rows].to(jacobian.dtype)]) for x, s in pairs)
+            *(torch.cat([x.to(jacobian.dtype), jacobian.narrowed(s[rows])]) for x, s in pairs)
         )
     return SlackForm(values - targets, jacobian.with_slacks(rows).compact(), room)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sqp.errors import NonFiniteError
+from torch_sqp.qp.shards import widened
 
 # Fresh candidates for each point that is returned.
 _CANDIDATES = 2
@@ -78,7 +79,7 @@ class ResidualSampler:
                 f"the sampler needs a row of residuals for each of {len(candidates)} points, not "
                 f"shape {tuple(residuals.shape)}"
             )
-        sizes = residuals.reshape(len(candidates), -1).double().norm(dim=1)
+        sizes = widened(residuals.reshape(len(candidates), -1)).norm(dim=1)
         if not sizes.isfinite().all():
             point = candidates[sizes.isfinite().int().argmin()].tolist()
             raise NonFiniteError(f"the residual is not finite at the point {point}")

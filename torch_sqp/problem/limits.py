@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sqp.problem.sharding import whole
 from torch_sqp.problem.watch import Watch, shares_memory
 from torch_sqp.qp.projection import Box
 
@@ -24,7 +25,7 @@ def as_limit(value: Any, what: str) -> Tensor:
         raise ValueError(f"{what} requires a gradient, but limits get none. {_TRAINABLE}")
     try:
         if isinstance(value, Tensor):
-            limit = value.detach().cpu()
+            limit = whole(value.detach()).cpu()
         else:
             limit = torch.from_numpy(np.array(value))
     except RuntimeError as error:  # NumPy was refused a listed tensor that requires a gradient.
@@ -75,7 +76,7 @@ def check_axis(box: Box, shape: torch.Size, owner: str) -> None:
     for limit in box:
         if not 0 < limit.dim() < len(shape) or len(limit) != shape[0] or not limit.numel():
             continue
-        fits = all(size in (1, whole) for size, whole in zip(limit.shape, shape, strict=False))
+        fits = all(size in (1, full) for size, full in zip(limit.shape, shape, strict=False))
         if fits and limit.min() < limit.max():
             ones = (1,) * (len(shape) - limit.dim())
             raise ValueError(

@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
-from torch_sqp.problem.limits import COMPARED_UP_TO, as_box, spread
+from torch_sqp.problem.fsdp import ShardedModules
+from torch_sqp.problem.limits import COMPARED_UP_TO, as_box, as_limit, spread
+from torch_sqp.problem.sharding import MeshShards, is_sharded, local, own_part
 from torch_sqp.problem.watch import Watch, shares_memory
 from torch_sqp.qp.projection import Box
+from torch_sqp.qp.shards import WHOLE, Shards, host_of
 
 Groups = Sequence[dict[str, Any]]
 
@@ -28,17 +31,17 @@ def check_group(groups: Groups, number: int) -> None:
                 f"{name} is complex. Keep a real parameter with a last dimension of 2 and apply "
                 "torch.view_as_complex in forward."
             )
-        sharded = any(hasattr(parameter, mark) for mark in ("_is_flat_param", "_fsdp_flattened"))
-        if sharded or hasattr(parameter, "device_mesh"):
+        if any(hasattr(parameter, mark) for mark in ("_is_flat_param", "_fsdp_flattened")):
             raise TypeError(
-                f"{name} is sharded (FSDP or DTensor), but every rank needs whole parameters to "
-                "solve the same QP. Use DistributedDataParallel."
+                f"{name} is sharded by FullyShardedDataParallel, whose flat parameters hide the "
+                "model's. Use torch.distributed.fsdp.fully_shard."
             )
         spread(box, parameter.shape, name)
     for key, limit in zip(("lower", "upper"), box, strict=True):
         # The user's tensor is kept, to be changed in place, unless training would change it.
         is_view = shares_memory(group[key], (p for each in groups for p in each["params"]))
-        if group[key] is not None and (is_view or not isinstance(group[key], Tensor)):
+        is_kept = isinstance(group[key], Tensor) and not is_sharded(group[key])
+        if group[key] is not None and (is_view or not is_kept):
             group[key] = float(limit) if limit.dim() == 0 else limit
 
 
@@ -47,11 +50,11 @@ def keep_bound_tensors(groups: Groups, earlier: Groups) -> None:
     for group, old in zip(groups, earlier, strict=True):
         for key in ("lower", "upper"):
             if isinstance(own := old[key], Tensor) and group[key] is not None:
-                loaded = torch.as_tensor(group[key], dtype=torch.float64, device="cpu")
+                loaded = as_limit(group[key], f"the saved bound {key}")
                 if torch.equal(own.cpu().double(), loaded):
                     group[key] = own
                 elif own.is_contiguous() and own.shape == loaded.shape and own.is_floating_point():
-                    group[key] = own.copy_(loaded)
+                    group[key] = own.copy_(loaded.to(own.dtype))
 
 
 def fingerprint(groups: Groups) -> list[Any]:
@@ -70,7 +73,16 @@ class Buffer(NamedTuple):
 
 
 class FlatParameters:
-    """Reads and writes the trainable parameters as a vector (n,), in float32 at the least."""
+    """Reads and writes the trainable parameters as a vector (n,), in float32 at the least.
+
+    Of sharded parameters, the vector holds this rank's slices.
+
+    Attributes:
+        n, sizes, offsets: The vector's length, and each parameter's part in it.
+        total: The number of entries on all ranks.
+        host: The device of what is float64.
+        modules: What manages the parameters, if they are sharded.
+    """
 
     def __init__(self, groups: Groups) -> None:
         self.fingerprint = fingerprint(groups)
@@ -89,9 +101,16 @@ class FlatParameters:
             torch.promote_types, (p.dtype for p in self.tensors), torch.float32
         )
         self._has_one_type = len({p.dtype for p in self.tensors}) == 1
-        self.sizes = [p.numel() for p in self.tensors]
+        self.host = host_of(self.device)
+        self.shards: Shards = WHOLE
+        self.modules: ShardedModules | None = None
+        if any(map(is_sharded, self.tensors)):
+            self.shards, self.modules = MeshShards(self.tensors), ShardedModules(self.tensors)
+        self._shapes = [local(p).shape for p in self.tensors]
+        self.sizes = [shape.numel() for shape in self._shapes]
         self.offsets = [0, *itertools.accumulate(self.sizes)]
         self.n = self.offsets[-1]
+        self.total = self.shards.count(self.n)
         self.positions = {id(p): position for position, p in enumerate(self.tensors)}
         self._read_bounds(groups)
 
@@ -129,6 +148,8 @@ class FlatParameters:
                 torch.zeros_like(p) if part is None else part.to_dense() if part.is_sparse else part
                 for p, part in zip(self.tensors, parts, strict=True)
             ]
+            if self.modules is not None:
+                dense = list(map(own_part, dense, self.tensors))
             if out is not None:
                 self._copy(out.views, dense)
                 return out.vector
@@ -136,8 +157,12 @@ class FlatParameters:
             return _flatten_dense_tensors(dense).to(self.dtype, copy=len(dense) == 1)
 
     def write(self, point: Tensor) -> None:
+        targets = self.tensors
+        if self.modules is not None:
+            self.modules.reshard()
+            targets = list(map(local, targets))
         with torch.no_grad():
-            self._copy(self.tensors, self.split(point))
+            self._copy(targets, self.split(point))
 
     def _copy(self, targets: list[Tensor], sources: list[Tensor]) -> None:
         if self._has_one_type:
@@ -149,6 +174,8 @@ class FlatParameters:
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """Views of `vector` shaped like the parameters."""
+        if self.modules is not None:
+            return list(map(Tensor.view, vector.split_with_sizes(self.sizes), self._shapes))
         return list(_unflatten_dense_tensors(vector, self.tensors))
 
     def gradient(self, out: Buffer | None = None) -> Tensor:
@@ -157,12 +184,15 @@ class FlatParameters:
 
     def clip(self, point: Tensor) -> Tensor:
         """The nearest point inside the bounds, in the parameters' working type."""
-        point = point.to(self.dtype)
+        point = point.to(self.device, self.dtype)
         return point if self.bounds is None else self.bounds.clip(point)
 
     def room(self, point: Tensor) -> Box | None:
-        """The bounds on a step from `point`, in its type."""
-        return None if self.bounds is None else self.bounds.to(point.dtype).around(point)
+        """The bounds on a step from `point`, in its type and on its device."""
+        if self.bounds is None:
+            return None
+        bounds = self.bounds.widened() if point.dtype == torch.float64 else self.bounds
+        return bounds.around(point)
 
     def _flat_bounds(self, limits: Sequence[tuple[Any, Any]]) -> Box | None:
         boxes = [as_box(*pair, f"parameter group {i}") for i, pair in enumerate(limits)]
@@ -173,8 +203,8 @@ class FlatParameters:
         for parameter, number, lower, upper in views:
             box = _round_inward(boxes[number], parameter.dtype)
             box = spread(box, parameter.shape, f"a parameter of group {number}")
-            lower.copy_(box.lower)
-            upper.copy_(box.upper)
+            lower.copy_(own_part(box.lower, parameter))
+            upper.copy_(own_part(box.upper, parameter))
         return bounds
 
 

@@ -12,20 +12,30 @@ from torch_sqp.errors import SQPError
 T = TypeVar("T")
 # As a process group: this process alone, whatever the others do.
 LOCAL = "local"
+# Marks an error that all ranks have heard of, so that an outer `together` does not tell them again.
+_SHARED = "_is_known_to_all_ranks"
 
 
 class Ranks:
-    """`group` is a process group, or LOCAL, or None for all ranks if there are several."""
+    """`group` is a process group, or LOCAL, or None for all ranks if there are several.
 
-    def __init__(self, group: Any, device: torch.device) -> None:
+    If the parameters `are_sharded`, each rank's backward pass already averages over them all.
+    """
+
+    def __init__(self, group: Any, device: torch.device, are_sharded: bool = False) -> None:
         if isinstance(group, str) and group != LOCAL:
             raise ValueError(f"process_group must be a process group or {LOCAL!r}, not {group!r}")
-        self.group, self.device = group, device
+        self.group, self.device, self.are_sharded = group, device, are_sharded
 
     @property
     def size(self) -> int:
         started = self.group != LOCAL and dist.is_available() and dist.is_initialized()
         return dist.get_world_size(self.group) if started else 1
+
+    @property
+    def are_replicas(self) -> bool:
+        """Whether there are several, each with all of the parameters."""
+        return not self.are_sharded and self.size > 1
 
     @property
     def number(self) -> int:
@@ -52,6 +62,13 @@ class Ranks:
         size = self.size
         return tensor if size == 1 else self.sum(tensor).div_(size)
 
+    def sum_gradients(self, tensor: Tensor) -> Tensor:
+        """The sum, in place, of what each rank's backward passes have left in `tensor` (..., n)."""
+        return tensor.mul_(self.size) if self.are_sharded else self.sum(tensor)
+
+    def mean_gradients(self, tensor: Tensor) -> Tensor:
+        return tensor if self.are_sharded else self.mean(tensor)
+
     def gather(self, item: T) -> list[T]:
         items = [item] * self.size
         if len(items) > 1:
@@ -65,10 +82,14 @@ class Ranks:
         try:
             result = work()
         except Exception as error:
-            self.sum(torch.ones(1, device=self.device))
-            self.gather(f"{type(error).__name__}: {error}")
+            if not getattr(error, _SHARED, False):
+                self.sum(torch.ones(1, device=self.device))
+                self.gather(f"{type(error).__name__}: {error}")
+                setattr(error, _SHARED, True)
             raise
         if self.sum(torch.zeros(1, device=self.device)).item():
             rank, cause = next(pair for pair in enumerate(self.gather("")) if pair[1])
-            raise SQPError(f"rank {rank} failed with {cause}")
+            failure = SQPError(f"rank {rank} failed with {cause}")
+            setattr(failure, _SHARED, True)
+            raise failure
         return result

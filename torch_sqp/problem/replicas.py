@@ -10,6 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.problem.ranks import Ranks
 from torch_sqp.qp.projection import Box
+from torch_sqp.qp.shards import widened
 
 # Parameter entries that are compared one by one. The others count through their sum and norm.
 _COMPARED = 256
@@ -20,12 +21,7 @@ def compare(
     ranks: Ranks, flat: FlatParameters, limits: Mapping[str, Box], flags: Sequence[bool]
 ) -> list[bool]:
     """Raise on all ranks if they disagree. Also returns which `flags` any rank has set."""
-    point = flat.read()
-    size = torch.linalg.vector_norm(point).double()
-    # The message has one length even if the models do not.
-    picks = torch.arange(_COMPARED, device=flat.device) * flat.n // _COMPARED
-    entries = point[picks].double() * flat.n**0.5
-    model = torch.cat([torch.stack([size, point.sum().double()]), entries]).nan_to_num_(0, 0, 0)
+    model = _model_marks(flat)
     sums = [sum(map(_checksum, box)) for box in limits.values()]
     own = torch.cat([model, model.new_tensor(sums)])
     most, negated, raised = ranks.max(torch.cat([own, -own, own.new_tensor(flags)])).split(
@@ -45,11 +41,21 @@ def compare(
     return raised.bool().tolist()
 
 
-def compare_gradients(ranks: Ranks, squared_norm: Tensor) -> None:
+def _model_marks(flat: FlatParameters) -> Tensor:
+    """The parameters' norm, then other numbers of that size. As many even if the models differ."""
+    if flat.modules is not None:  # Slices have no copies that could differ.
+        return torch.zeros(1, dtype=torch.float64, device=flat.host)
+    point = flat.read()
+    picks = torch.arange(_COMPARED, device=flat.device) * flat.n // _COMPARED
+    sums = widened(torch.stack([torch.linalg.vector_norm(point), point.sum()]))
+    return torch.cat([sums, widened(point[picks]) * flat.n**0.5]).nan_to_num_(0, 0, 0)
+
+
+def compare_gradients(ranks: Ranks, squared_norm: Tensor, dtype: torch.dtype) -> None:
     """Raise before the step in which the ranks would part, or search along different lines."""
-    if ranks.size > 1:
+    if ranks.size > 1 and not ranks.are_sharded:
         most, negated = ranks.max(torch.stack([squared_norm, -squared_norm])).tolist()
-        if most + negated > torch.finfo(squared_norm.dtype).eps ** 0.5 * most:
+        if most + negated > torch.finfo(dtype).eps ** 0.5 * most:
             raise _apart("gradients")
 
 

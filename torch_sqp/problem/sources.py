@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, IterableDataset, TensorDataset
 
 from torch_sqp.problem.chunks import Chunk, as_chunk, take
+from torch_sqp.qp.shards import widened
 
 
 @contextlib.contextmanager
@@ -92,7 +93,7 @@ class Tensors(Table):
 
     def signature(self) -> Any:
         stride = 1 + len(self) // 1024
-        return len(self), [float(t.detach()[::stride].double().sum()) for t in self.tensors]
+        return len(self), [float(widened(t.detach()[::stride]).sum()) for t in self.tensors]
 
 
 class Loader(Table):

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_sqp.problem.sharding import local
+
 
 class Watch:
     """Goes by torch's count of in-place operations, so that a look costs the same at any size.
@@ -15,7 +17,7 @@ class Watch:
     """
 
     def __init__(self, items: Iterable[Any], compared_up_to: int = 0) -> None:
-        found = {id(item): item for item in items if isinstance(item, Tensor)}
+        found = {id(item): local(item) for item in items if isinstance(item, Tensor)}
         self.tensors = list(found.values())
         self._stamps = [_stamp(tensor) for tensor in self.tensors]
         self._copies = [
@@ -46,5 +48,5 @@ def shares_memory(item: Any, others: Iterable[Tensor]) -> bool:
     """Whether `item` is a view of any of `others`, as `parameter.detach()` is."""
     if not isinstance(item, Tensor) or not item.numel():
         return False
-    address = item.untyped_storage().data_ptr()
-    return any(other.untyped_storage().data_ptr() == address for other in others)
+    address = local(item).untyped_storage().data_ptr()
+    return any(local(other).untyped_storage().data_ptr() == address for other in others)

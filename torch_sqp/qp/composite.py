@@ -41,7 +41,8 @@ class Correction(NamedTuple):
 
     def step(self) -> Tensor:
         """v, (n,)."""
-        return self.qp.step(self.multipliers).mul_(self.fraction)
+        step = self.qp.step(self.multipliers)
+        return step.mul_(self.fraction.to(step))
 
 
 def correct(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.projection import Box, Effort, Geometry, Projection
+from torch_sqp.qp.shards import widened
 from torch_sqp.qp.solvers import project_batch
 
 
@@ -40,7 +41,7 @@ def solve_direction(
             gradients, hessian, jacobian, rows, box, solver, start, floor
         )
     else:
-        weights = None if hessian is None else hessian.to(jacobian.dtype).reciprocal()
+        weights = None if hessian is None else jacobian.narrowed(hessian).reciprocal()
         geometry = Geometry(jacobian, weights)
         box = None if box is None else box.to(jacobian.dtype)
         targets = -gradients if weights is None else -gradients * weights
@@ -72,12 +73,12 @@ def _dense(
     floor: float,
 ) -> tuple[list[Tensor], list[Tensor], list[Effort]]:
     """With H = LLᵀ and z = Lᵀd the metric is the identity, and the bounds become further rows."""
-    factor = torch.linalg.cholesky(hessian.double())
+    factor = torch.linalg.cholesky(widened(hessian))
     matrix = jacobian.dense()
     if box is not None:
-        box = box.to(torch.float64)
+        box = box.widened()
         (bounded,) = torch.where(box.lower.isfinite() | box.upper.isfinite())
-        identity = torch.eye(jacobian.n, dtype=torch.float64, device=jacobian.device)
+        identity = torch.eye(jacobian.n, dtype=torch.float64, device=jacobian.host)
         matrix = torch.cat([matrix, identity[bounded]])
         rows = Box(
             *(torch.cat([row, bound[bounded]]) for row, bound in zip(rows, box, strict=True))
@@ -86,7 +87,7 @@ def _dense(
             resting = (box.upper == 0).double() - (box.lower == 0).double()
             start = torch.cat([start, 1e-100 * resting[bounded]])
     whitened = torch.linalg.solve_triangular(
-        factor.T, torch.cat([matrix, -gradients.double()]), upper=True, left=False
+        factor.T, torch.cat([matrix, -widened(gradients)]), upper=True, left=False
     )
     geometry = Geometry(Jacobian.of(whitened[: len(matrix)]))
     qps = [
@@ -105,6 +106,6 @@ def _dense(
             step = torch.where(
                 push > 0, box.upper, torch.where(push < 0, box.lower, box.clip(step))
             )
-        steps.append(step.to(jacobian.dtype))
+        steps.append(jacobian.narrowed(step))
     multipliers = [solution.multipliers[: jacobian.m] for solution in solutions]
     return steps, multipliers, [solution.effort for solution in solutions]

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sqp.qp.shards import WHOLE, Shards, host_of, widened
+
 # Columns of Jᵀy formed at a time, and entries of J that a Gram product scales at a time. Either
 # temporary stays in cache.
 _BLOCK, _GRAM_BLOCK = 2**18, 2**16
@@ -37,6 +39,8 @@ class Jacobian:
 
     `slack_rows` lists rows that own a slack variable. Their columns, the last of the n, form a
     negated identity block that is never stored.
+
+    With several `shards`, the n columns are this rank's, and results over rows are totals.
     """
 
     tiles: tuple[Tile, ...]
@@ -44,17 +48,22 @@ class Jacobian:
     n: int
     dtype: torch.dtype
     device: torch.device
+    shards: Shards = WHOLE
     slack_rows: Tensor | None = None
 
     @staticmethod
-    def of(matrix: Tensor) -> "Jacobian":
+    def of(matrix: Tensor, shards: Shards = WHOLE) -> "Jacobian":
         """Wrap a dense (m, n) matrix."""
         m, n = matrix.shape
-        return Jacobian((Tile(0, 0, matrix),), m, n, matrix.dtype, matrix.device)
+        return Jacobian((Tile(0, 0, matrix),), m, n, matrix.dtype, matrix.device, shards)
 
     @staticmethod
     def stack(
-        parts: Sequence["Jacobian"], n: int, dtype: torch.dtype, device: torch.device
+        parts: Sequence["Jacobian"],
+        n: int,
+        dtype: torch.dtype,
+        device: torch.device,
+        shards: Shards = WHOLE,
     ) -> "Jacobian":
         """Put `parts`, of which there may be none, one below the other."""
         if len(parts) == 1:
@@ -63,17 +72,18 @@ class Jacobian:
         for part in parts:
             tiles += [Tile(tile.row + m, tile.column, tile.values) for tile in part.tiles]
             m += part.m
-        return Jacobian(tuple(tiles), m, n, dtype, device)
+        return Jacobian(tuple(tiles), m, n, dtype, device, shards)
 
     def compact(self) -> "Jacobian":
-        """A small Jacobian as one float64 tile; a large one as it is."""
-        if not self.is_small or (self._whole and self.dtype == torch.float64):
+        """A small Jacobian as one float64 tile, if the device has that type; another as it is."""
+        is_compact = self._whole and self.dtype == torch.float64
+        if is_compact or not self.is_small or self.host != self.device:
             return self
-        return Jacobian.of(self.dense())
+        return Jacobian.of(self.dense(), self.shards)
 
     def mixed(self, outer: Tensor) -> "Jacobian":
         """`outer` (r, m) times a Jacobian whose tiles each span all rows."""
-        tiles = [Tile(0, at, outer.to(values.dtype) @ values) for _, at, values in self.tiles]
+        tiles = [Tile(0, at, outer.to(values) @ values) for _, at, values in self.tiles]
         return replace(self, tiles=tuple(tiles), m=len(outer))
 
     def with_slacks(self, rows: Tensor) -> "Jacobian":
@@ -82,7 +92,11 @@ class Jacobian:
 
     @property
     def is_small(self) -> bool:
-        return max(self.m, 1) * self.n <= _SMALL
+        return max(self.m, 1) * self.shards.count(self.n) <= _SMALL
+
+    @cached_property
+    def host(self) -> torch.device:
+        return host_of(self.device)
 
     @cached_property
     def _whole(self) -> bool:
@@ -96,24 +110,28 @@ class Jacobian:
         return any(tile.column <= column < tile.columns.stop for tile in self.tiles)
 
     def zeros(self, *shape: int) -> Tensor:
-        """Float64 zeros on this operator's device."""
-        return torch.zeros(shape, dtype=torch.float64, device=self.device)
+        """Float64 zeros on the host."""
+        return torch.zeros(shape, dtype=torch.float64, device=self.host)
+
+    def narrowed(self, tensor: Tensor) -> Tensor:
+        """`tensor` in this operator's type and on its device."""
+        return tensor.to(self.device, self.dtype)
 
     def times(self, vector: Tensor) -> Tensor:
         """J v: (n,) to float64 (m,)."""
         vector = vector.to(self.dtype)
         if self._whole:
-            return self.tiles[0].values.mv(vector).double()
+            return self.shards.sum(self.tiles[0].values.mv(vector))
         product = self.zeros(self.m)
         for tile in self.tiles:
-            product[tile.rows] += tile.values.mv(vector[tile.columns])
+            product[tile.rows] += widened(tile.values.mv(vector[tile.columns]))
         if self.slack_rows is not None:
-            product[self.slack_rows] -= vector[self._first_slack :]
-        return product
+            product[self.slack_rows] -= widened(vector[self._first_slack :])
+        return self.shards.sum(product)
 
     def transposed_times(self, multipliers: Tensor) -> Tensor:
         """Jᵀ y: (m,) to a new (n,) tensor of the operator's type."""
-        multipliers = multipliers.to(self.dtype)
+        multipliers = self.narrowed(multipliers)
         if self._whole:
             return multipliers @ self.tiles[0].values
         return self.add_transposed(multipliers.new_zeros(self.n), multipliers)
@@ -122,7 +140,7 @@ class Jacobian:
         self, vector: Tensor, multipliers: Tensor, weights: Tensor | None = None
     ) -> Tensor:
         """Add diag(weights) Jᵀ y to `vector` (n,) in place, by blocks that stay in cache."""
-        multipliers = multipliers.to(self.dtype)
+        multipliers = self.narrowed(multipliers)
         if self._whole and self.n <= _BLOCK:
             return _add_product(vector, self.tiles[0].values, multipliers, weights)
         for tile in self.tiles:
@@ -142,14 +160,16 @@ class Jacobian:
         Blocks of columns are always summed in float64. With `precise` they are also multiplied in
         float64, which takes twice as long for a float32 J.
         """
-        dtype = torch.float64 if precise else self.dtype
+        return self.shards.sum(self._own_gram(weights, precise))
+
+    def _own_gram(self, weights: Tensor | None, precise: bool) -> Tensor:
         width = max(_GRAM_BLOCK // max(self.m, 1), 4096)
         if self._whole:
             values = self.tiles[0].values
             if self.n <= width:
-                return _block_product(values, values, weights, dtype).double()
+                return _block_product(values, values, weights, precise)
             blocks = values.split(width, 1)
-            return _summed_products(zip(blocks, blocks, strict=True), weights, dtype)
+            return _summed_products(zip(blocks, blocks, strict=True), weights, precise)
         gram = self.zeros(self.m, self.m)
         for index, left in enumerate(self._bands):
             for right in self._bands[index:]:
@@ -165,33 +185,33 @@ class Jacobian:
                     else zip(lefts, right.blocks(start, stop, width), strict=True)
                 )
                 block = _summed_products(
-                    pairs, None if weights is None else weights[start:stop], dtype
+                    pairs, None if weights is None else weights[start:stop], precise
                 )
                 gram.index_put_((left.rows[:, None], right.rows), block, accumulate=True)
                 if right is not left:
                     gram.index_put_((right.rows[:, None], left.rows), block.T, accumulate=True)
         if self.slack_rows is not None:
             gram.diagonal()[self.slack_rows] += (
-                1.0 if weights is None else weights[self._first_slack :]
+                1.0 if weights is None else widened(weights[self._first_slack :])
             )
         return gram
 
     def dense(self, columns: Tensor | None = None) -> Tensor:
-        """The float64 matrix, or only the `columns` given by ascending indices."""
+        """The float64 matrix on the host, or only the `columns` given by ascending indices."""
         if columns is None:
             if self._whole:
-                return self.tiles[0].values.double()
+                return widened(self.tiles[0].values)
             matrix = self.zeros(self.m, self.n)
             for tile in self.tiles:
-                matrix[tile.rows, tile.columns] = tile.values
+                matrix[tile.rows, tile.columns] = tile.values.to(self.host)
             if self.slack_rows is not None:
-                slacks = torch.arange(self._first_slack, self.n, device=self.device)
+                slacks = torch.arange(self._first_slack, self.n, device=self.host)
                 matrix[self.slack_rows, slacks] = -1.0
             return matrix
         matrix = self.zeros(self.m, len(columns))
         for tile in self.tiles:
             inside = (columns >= tile.column) & (columns < tile.columns.stop)
-            matrix[tile.rows, inside] = tile.values[:, columns[inside] - tile.column].double()
+            matrix[tile.rows, inside] = widened(tile.values[:, columns[inside] - tile.column])
         if self.slack_rows is not None:
             (inside,) = torch.where(columns >= self._first_slack)
             matrix[self.slack_rows[columns[inside] - self._first_slack], inside] = -1.0
@@ -201,11 +221,11 @@ class Jacobian:
     def row_lengths(self) -> Tensor:
         """Each row's Euclidean length without the slacks, float64 (m,); finite only if J is."""
         if self._whole:
-            return torch.linalg.vector_norm(self.tiles[0].values, dim=1).double()
+            return self.shards.joined_norms(torch.linalg.vector_norm(self.tiles[0].values, dim=1))
         squares = self.zeros(self.m)
         for tile in self.tiles:
-            squares[tile.rows] += torch.linalg.vector_norm(tile.values, dim=1).double().square()
-        return squares.sqrt()
+            squares[tile.rows] += widened(torch.linalg.vector_norm(tile.values, dim=1)).square()
+        return self.shards.sum(squares).sqrt()
 
     @cached_property
     def _bands(self) -> list["_Band"]:
@@ -222,7 +242,7 @@ class _Band:
     def __init__(self, start: int, stop: int, tiles: list[Tile]) -> None:
         self.start, self.stop, self._tiles = start, stop, tiles
         numbers = [row for tile in tiles for row in range(tile.row, tile.rows.stop)]
-        self.rows = torch.tensor(numbers, dtype=torch.long, device=tiles[0].values.device)
+        self.rows = torch.tensor(numbers, dtype=torch.long, device=host_of(tiles[0].values.device))
 
     def blocks(self, start: int, stop: int, width: int) -> Iterator[Tensor]:
         """These columns of the stacked tiles, `width` at a time."""
@@ -241,23 +261,22 @@ def _add_product(
 
 
 def _summed_products(
-    pairs: Iterable[tuple[Tensor, Tensor]], weights: Tensor | None, dtype: torch.dtype
+    pairs: Iterable[tuple[Tensor, Tensor]], weights: Tensor | None, precise: bool
 ) -> Tensor:
     """left diag(weights) rightᵀ in float64, from successive blocks of the two's columns."""
     total, start = None, 0
     for left, right in pairs:
         stop = start + left.shape[1]
         product = _block_product(
-            left, right, None if weights is None else weights[start:stop], dtype
+            left, right, None if weights is None else weights[start:stop], precise
         )
-        total, start = product.double() if total is None else total.add_(product), stop
+        total, start = product if total is None else total.add_(product), stop
     assert total is not None
     return total
 
 
-def _block_product(
-    left: Tensor, right: Tensor, weights: Tensor | None, dtype: torch.dtype
-) -> Tensor:
-    rows = left.to(dtype)
-    columns = (rows if right is left else right.to(dtype)).T
-    return (rows if weights is None else rows * weights.to(dtype)).mm(columns)
+def _block_product(left: Tensor, right: Tensor, weights: Tensor | None, precise: bool) -> Tensor:
+    cast = widened if precise else lambda tensor: tensor.to(left.dtype)
+    rows = cast(left)
+    columns = (rows if right is left else cast(right)).T
+    return widened((rows if weights is None else rows * cast(weights)).mm(columns))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_sqp.qp.active_set import MASKED_SIZE, solve_active, solve_rows
 from torch_sqp.qp.projection import REGULARIZATION, Box, Effort, Projection, Solution, tolerance
+from torch_sqp.qp.shards import Shards, widened
 
 _GUESSES = 3
 # Iterations that may pass without a better residual once the answer is acceptable.
@@ -112,7 +113,9 @@ def _iterate(qp: Projection, multipliers: Tensor, limit: int) -> Solution:
         if box is not None:
             slope, curvature = _dual_slope(qp, matrix, value, multipliers, change)
             singular = float(floor @ change.square()) > _SINGULAR * slope
-            length = _line_search(unclipped, step, move, pull, box, slope, curvature, singular)
+            length = _line_search(
+                jacobian.shards, unclipped, step, move, pull, box, slope, curvature, singular
+            )
         multipliers = proposal if length == 1.0 else multipliers + length * change
         # Formed anew, not updated, so that the residual is that of the step a caller would form.
         unclipped = qp.unclipped_step(multipliers)
@@ -133,6 +136,7 @@ def _dual_slope(
 
 
 def _line_search(
+    shards: Shards,
     unclipped: Tensor,
     step: Tensor,
     move: Tensor,
@@ -152,24 +156,27 @@ def _line_search(
         slope *= 1 - 1e-6
     far = unclipped - move
     far_step = box.clip(far)
-    far_slope = slope - curvature + float(pull @ (far_step - step))
+    far_slope = slope - curvature + float(shards.sum(pull @ (far_step - step)))
     if far_slope >= (0.0 if singular else -0.1 * slope):
         return 1.0
     always_free = (step == unclipped) & (far_step == far)
-    curvature += float((pull * always_free) @ move)
+    curvature += float(shards.sum((pull * always_free) @ move))
     (kinked,) = torch.where(~always_free & (far_step != step))
     unclipped, step, move, pull, lower, upper = (
-        vector[kinked].double() for vector in (unclipped, step, move, pull, *box)
+        widened(vector[kinked]) for vector in (unclipped, step, move, pull, *box)
     )
     kinks = torch.cat([(unclipped - lower) / move, (unclipped - upper) / move])
     low, low_slope, high, high_slope = 0.0, slope, 1.0, far_slope
     kinks = kinks[(kinks > low) & (kinks < high)].sort().values
-    batch = max(_SEARCH_BATCH // max(len(kinked), 1), 1)
-    while len(kinks):
+    count = int(shards.sum(kinks.new_tensor(len(kinked))))
+    batch = max(_SEARCH_BATCH // max(count, 1), 1)
+    while True:
         stride = 1 + len(kinks) // (batch + 1)
-        points = kinks[stride - 1 :: stride]
+        points = shards.pooled(kinks[stride - 1 :: stride])
+        if not len(points):
+            break
         moved = torch.clamp(unclipped - points[:, None] * move, lower, upper) - step
-        slopes = slope - curvature * points + moved @ pull
+        slopes = slope - curvature * points + shards.sum(moved @ pull)
         for point, point_slope in zip(points.tolist(), slopes.tolist(), strict=True):
             if point_slope <= 0:
                 high, high_slope = point, point_slope

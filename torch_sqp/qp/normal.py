@@ -21,6 +21,7 @@ from torch_sqp.qp.projection import (
     Projection,
     tolerance,
 )
+from torch_sqp.qp.shards import widened
 from torch_sqp.qp.solvers import project
 
 _MAX_PROJECTIONS = 100
@@ -82,8 +83,8 @@ class _Problem:
         gradient = self.jacobian.transposed_times(inner).add_(step, alpha=self.mu)
         blocked = ((step <= box.lower) & (gradient > 0)) | ((step >= box.upper) & (gradient < 0))
         norms = self.geometry.row_norms
-        size = norms @ (self.values.abs() + rows.abs()) + self.mu * step.abs().max() + TINY
-        residual = float(gradient.masked_fill(blocked, 0.0).abs().max() / size)
+        size = norms @ (self.values.abs() + rows.abs()) + self.mu * float(step.abs().max()) + TINY
+        residual = float(widened(gradient.masked_fill(blocked, 0.0).abs().max()) / size)
         return (residual if residual == residual else float("inf")), gradient
 
 
@@ -99,7 +100,8 @@ def solve_normal(
 ) -> NormalStep:
     """v (n,) for the constraint values c (m,). `box` must hold zero."""
     if not values.any():
-        return NormalStep(values.new_zeros(jacobian.n, dtype=jacobian.dtype), Effort())
+        zeros = torch.zeros(jacobian.n, dtype=jacobian.dtype, device=jacobian.device)
+        return NormalStep(zeros, Effort())
     problem = _Problem(values, jacobian, mu)
     newton_step = problem.unbounded_minimizer()
     if box is None:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_sqp.qp.jacobian import Jacobian
+from torch_sqp.qp.shards import widened
 
 TINY = 1e-300
 # Added to a Gram matrix with unit diagonal so that dependent rows can be factorised: about a
@@ -70,6 +71,9 @@ class Box(NamedTuple):
 
     def to(self, dtype: torch.dtype) -> "Box":
         return Box(self.lower.to(dtype), self.upper.to(dtype))
+
+    def widened(self) -> "Box":
+        return Box(widened(self.lower), widened(self.upper))
 
 
 class Effort(NamedTuple):
@@ -130,7 +134,7 @@ class Geometry:
 
     @property
     def _is_affordable(self) -> bool:
-        return self.jacobian.m * self.jacobian.n <= _AFFORDABLE
+        return self.jacobian.m * self.jacobian.shards.count(self.jacobian.n) <= _AFFORDABLE
 
     @cached_property
     def row_squares(self) -> Tensor:
@@ -156,7 +160,7 @@ class Geometry:
         squares = step.square()
         if self.weights is not None:
             squares = torch.where(self.weights > 0, squares / self.weights, 0.0)
-        return squares.sum().double().sqrt()
+        return self.jacobian.shards.sum(squares.sum()).sqrt()
 
 
 @dataclass

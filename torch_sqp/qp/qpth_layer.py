@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_sqp.errors import SQPError
 from torch_sqp.qp.projection import Projection
+from torch_sqp.qp.shards import widened
 
 # qpth is dense: at this many variables plus rows one solve takes tens of seconds on a CPU.
 MAX_SIZE = 4000
@@ -36,6 +37,11 @@ def _bounded(qp: Projection) -> Tensor:
     return qp.box.lower.isfinite() | qp.box.upper.isfinite()
 
 
+def takes(qp: Projection) -> bool:
+    """A bounded variable keeps its own column in the dense form, so none may be on another rank."""
+    return qp.box is None or qp.geometry.jacobian.shards.ranks == 1
+
+
 def size(qp: Projection) -> int:
     """The number of variables in the reduced form."""
     return qp.geometry.jacobian.m + int(_bounded(qp).sum())
@@ -47,6 +53,11 @@ def size(qp: Projection) -> int:
 def solve(qps: Sequence[Projection]) -> Tensor:
     """Multipliers (batch, m) of projections that differ only in their targets, in one qpth call."""
     qp = qps[0]
+    if not takes(qp):
+        raise SQPError(
+            "qp_solver='qpth' cannot take bounds on sharded parameters, since it would need them "
+            "all on one rank. Use qp_solver='auto' or 'newton'."
+        )
     if size(qp) > MAX_SIZE:
         raise SQPError(
             f"qp_solver='qpth' would need a dense QP in {size(qp):,} variables (rows plus bounded "
@@ -60,8 +71,8 @@ def solve(qps: Sequence[Projection]) -> Tensor:
     if qp.geometry.weights is not None:
         weights = qp.geometry.weights
     movable = weights > 0 if qp.box is None else (weights > 0) & (qp.box.lower < qp.box.upper)
-    (kept,) = torch.where(bounded & movable)
-    roots = weights[kept].double().sqrt()
+    (kept,) = torch.where((bounded & movable).to(jacobian.host))
+    roots = widened(weights[kept]).sqrt()
 
     gram = qp.geometry.gram if qp.box is None else jacobian.gram(weights * ~bounded)
     if qp.damping is not None:
@@ -81,10 +92,10 @@ def solve(qps: Sequence[Projection]) -> Tensor:
     lower, upper = (qp.rows.lower - rows) / norms, (qp.rows.upper - rows) / norms
     linear = jacobian.zeros(len(qps), matrix.shape[1])
     if qp.box is not None:
-        linear[:, m:] = (anchors - targets)[:, kept] / roots
+        linear[:, m:] = widened((anchors - targets)[:, kept]) / roots
         matrix = torch.cat([matrix, torch.diag(jacobian.zeros(matrix.shape[1]) + 1)[m:]])
-        lower = torch.cat([lower, (qp.box.lower - anchors)[:, kept] / roots], dim=1)
-        upper = torch.cat([upper, (qp.box.upper - anchors)[:, kept] / roots], dim=1)
+        lower = torch.cat([lower, widened((qp.box.lower - anchors)[:, kept]) / roots], dim=1)
+        upper = torch.cat([upper, widened((qp.box.upper - anchors)[:, kept]) / roots], dim=1)
     scale = norms.new_tensor([each.measure() for each in qps]).clamp(min=1e-100)
     return _call_qpth(linear / scale, matrix, lower / scale, upper / scale)[:, :m] * scale / norms
 

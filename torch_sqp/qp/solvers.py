@@ -32,6 +32,7 @@ def project(qp: Projection, solver: str, start: Tensor | None = None) -> Solutio
         missed
         and solver == "auto"
         and qpth_layer.installed()
+        and qpth_layer.takes(qp)
         and qpth_layer.size(qp) <= _FALLBACK_SIZE
     ):
         best = _better(best, _through_qpth([qp], is_chosen=False)[0])

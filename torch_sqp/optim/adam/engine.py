@@ -11,7 +11,6 @@ from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from torch_sqp.derivatives.problem import Problem
 from torch_sqp.optim.adam import constants, refresh, tracks
@@ -82,6 +81,8 @@ class Engine:
         for source in self.sources(problem):
             inbox, track = source.inbox, state.tracks.get(source.name)
             source.statement.channel.listener = inbox
+            if isinstance(inbox, Observations):
+                inbox.observer.flat = problem.flat
             if isinstance(inbox, Terms):
                 inbox.weigh = None if track is None else functools.partial(track.weigh, source)
             elif isinstance(track, Observed):
@@ -162,7 +163,9 @@ class Step:
 
     def touched(self) -> set[int]:
         """The positions of the parameters that any constraint depends on."""
-        return {position for track, source in self._pairs for position in track.touched(source)}
+        own = {position for track, source in self._pairs for position in track.touched(source)}
+        ranks = self._problem.ranks
+        return own.union(*ranks.gather(own)) if ranks.are_sharded else own
 
     def constrain(self, point: Tensor, proposal: Proposal) -> Outcome:
         """The step from `point`. The proposal's step is used up."""
@@ -174,15 +177,15 @@ class Step:
         # No user code runs here, and this mode makes each small operation cheaper.
         with torch.inference_mode():
             readings = {source.name: track.reading(source) for track, source in self._pairs}
-            for points, _ in self._of_kind(Points):
-                points.adapt(now, weights, radius)
+            for points, source in self._of_kind(Points):
+                points.adapt(source, now, weights, radius)
             anchor, more = self._steer(point, proposal, solver)
             effort = effort.then(more)
             if exact:
                 room = flat.room(point)
                 step, more = hold(exact, now, step, weights, room, trust * radius, momentum, solver)
                 effort = effort.then(more)
-            details = {"trust_radius": trust, "direction_norm": vector_norm(step)}
+            details = {"trust_radius": trust, "direction_norm": flat.shards.norm(step)}
             point = flat.clip(step.add_(point))
         landed = self._state.landed
         if self._is_landing_due():

@@ -17,7 +17,7 @@ from torch_sqp.problem.parameters import Buffer
 
 
 class FirstOrderOptimizer(ConstrainedOptimizer):
-    _takes_batches = True
+    _takes_batches = _takes_shards = True
     _state: State
 
     def _reset_attachments(self) -> None:

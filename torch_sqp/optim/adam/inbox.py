@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 from torch import Tensor
 
 from torch_sqp.derivatives.observations import Observation, Observer
+from torch_sqp.problem.sharding import whole
 from torch_sqp.problem.statement import Batch
 
 Report = TypeVar("Report", Observation, tuple[Batch, ...])
@@ -32,7 +33,7 @@ class Inbox(Generic[Report]):
         gradients = (
             (p.grad for p in self._parameters() if p.grad is not None) if self._spent else ()
         )
-        if not any(each.is_sparse or each.any() for each in gradients):
+        if not any(each.is_sparse or whole(each.any()) for each in gradients):
             self._spent = []
 
     def report(self) -> Report | None:

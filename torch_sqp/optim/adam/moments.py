@@ -1,5 +1,6 @@
 """Adam's moments, flat for speed and visible per parameter in `optimizer.state` as views."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -8,14 +9,21 @@ from torch import Tensor
 
 from torch_sqp.optim.adam import constants
 from torch_sqp.problem.parameters import FlatParameters, Groups
+from torch_sqp.problem.sharding import local, sharded_like
 
 _KEYS = ("exp_avg", "exp_avg_sq")
+# Keeps the reciprocal finite in float32 where there has been no gradient and ε is 0.
+_LEAST_SCALE = 1e-19
 
 
 class Segment(NamedTuple):
-    """Neighbouring parameters with the same group and step count; `step` is 0 for idle ones."""
+    """Neighbouring parameters with the same group and step count; `step` is 0 for idle ones.
+
+    `size` counts their entries on all ranks.
+    """
 
     span: slice
+    size: int
     group: dict[str, Any]
     step: int
 
@@ -31,14 +39,17 @@ class Moments:
         self.scratch = [torch.empty_like(self.first) for _ in range(3)]
         self._entries: list[dict[str, Any]] = []
         self._views = []
+        self._totals = [0, *itertools.accumulate(p.numel() for p in flat.tensors)]
         for parameter, *views in zip(
             flat.tensors, *map(flat.split, (self.first, self.second)), strict=True
         ):
             entry = state.get(parameter) or {"step": 0}
             for key, view in zip(_KEYS, views, strict=True):
-                entry[key] = view.copy_(entry[key]) if key in entry else view
+                if key in entry:
+                    view.copy_(local(entry[key]))
+                entry[key] = sharded_like(view, parameter)
             self._entries.append(entry)
-            self._views.append(views)
+            self._views.append([entry[key] for key in _KEYS])
 
     def is_current(self, flat: FlatParameters, state: dict[Tensor, Any]) -> bool:
         """False once anything in `state` has been replaced, as offloading does."""
@@ -62,8 +73,10 @@ class Moments:
         keys = [*zip(flat.group_numbers, steps, strict=True), None]
         for index, key in enumerate(keys):
             if key is not None and key != keys[index + 1]:
-                yield Segment(slice(start, flat.offsets[index + 1]), groups[key[0]], key[1])
-                start = flat.offsets[index + 1]
+                span = slice(flat.offsets[start], flat.offsets[index + 1])
+                size = self._totals[index + 1] - self._totals[start]
+                yield Segment(span, size, groups[key[0]], key[1])
+                start = index + 1
 
     @torch.inference_mode()
     def advance(
@@ -74,7 +87,7 @@ class Moments:
         The new moments wait in the scratch space until they are stored.
         """
         whole = (self.first, self.second, point, gradient, *self.scratch)
-        for span, group, step in segments:
+        for span, _, group, step in segments:
             old_m, old_v, x, g, m, v, root = (
                 whole if len(segments) == 1 else (t[span] for t in whole)
             )
@@ -93,11 +106,9 @@ class Moments:
 
     def weights(self) -> Tensor | None:
         """H⁻¹ (n,) of the stored moments, up to a factor; None before there are any."""
-        if not self.second.any():
-            return None
         scale = self.second.sqrt()
-        invert(scale)
-        return scale
+        mean = self.flat.shards.mean(scale)
+        return invert(scale, mean) if mean else None
 
     def store(self, steps: Sequence[int]) -> None:
         """Keep the moments of the last `advance`. Safe to repeat."""
@@ -111,18 +122,17 @@ class Moments:
         self._state.update(zip(self.flat.tensors, self._entries, strict=True))
 
 
-def invert(scale: Tensor) -> float:
-    """Turn `scale` (n,) into its capped reciprocal, and return the mean that it had."""
-    mean = float(scale.mean()) + 1e-19
-    scale.clamp_(min=mean / constants.WEIGHT_CAP).reciprocal_()
-    return mean
+def invert(scale: Tensor, mean: float) -> Tensor:
+    """Turn `scale`, whose `mean` is given, into its capped reciprocal."""
+    return scale.clamp_(min=(mean + _LEAST_SCALE) / constants.WEIGHT_CAP).reciprocal_()
 
 
-def to_weights(scale: Tensor, segments: list[Segment]) -> float:
+def to_weights(scale: Tensor, mean: float, segments: list[Segment]) -> float:
     """Turn `scale` (n,) into H⁻¹. Returns the H-norm of a step that moves each entry by its lr."""
-    mean, total = invert(scale), 1e-100
-    for span, group, step in segments:
+    invert(scale, mean)
+    total = 1e-100
+    for span, size, group, step in segments:
         lr = float(group["lr"]) if step else 0.0
         (scale if len(segments) == 1 else scale[span]).mul_(lr)
-        total += lr * mean * (span.stop - span.start)
+        total += lr * (mean + _LEAST_SCALE) * size
     return total**0.5

@@ -111,7 +111,9 @@ class SQPAdam(FirstOrderOptimizer):
         step, moving = self._begin(problem, objective, moments.gradient)
         segments = list(moments.segments(self.param_groups, moving))
         move, scale = moments.advance(segments, point, moments.gradient.vector)
-        radius = to_weights(scale, segments) if self._constraints else 0.0
+        radius = 0.0
+        if self._constraints:
+            radius = to_weights(scale, problem.flat.shards.mean(scale), segments)
         proposal = Proposal(move, scale, radius, self.param_groups[0]["betas"][0])
         outcome = step.constrain(point, proposal)
         return outcome._replace(state=(outcome.state, moments.next_steps(moving)))

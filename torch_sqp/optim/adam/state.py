@@ -10,6 +10,7 @@ from torch_sqp.optim import checkpoint
 from torch_sqp.optim.adam import tracks
 from torch_sqp.optim.adam.pace import Pace
 from torch_sqp.optim.adam.tracks.track import Track
+from torch_sqp.optim.columns import Conversion
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,10 @@ class State(checkpoint.State):
         found = {name: tracks.restored(track) for name, track in saved["tracks"].items()}
         fields: dict[str, Any] = saved | {"tracks": found, "pace": Pace(*saved["pace"])}
         return cls(**fields)
+
+    def converted(self, conversion: Conversion) -> "State":
+        found = {name: track.converted(conversion) for name, track in self.tracks.items()}
+        return replace(self, tracks=found, anchor=conversion(self.anchor))
 
     def displaced(self) -> "State":
         moved = {name: track.displaced() for name, track in self.tracks.items()}

@@ -40,7 +40,7 @@ class _Rows(NamedTuple):
 def _rows(track: Estimated, source: Source, travelled: Tensor, speed: float) -> _Rows:
     assert track.basis is not None
     basis, mixing = track.basis, track.mixing
-    moved = basis.mv(travelled).double()
+    moved = source.problem.flat.shards.sum(basis.mv(travelled))
     moved = moved if mixing is None else mixing.mv(moved)
     limits = Box(*(speed * limit for limit in source.limits.around(track.values)))
     indices = screening.nearest(moved, limits, track.multipliers, moved.new_zeros(()))
@@ -79,7 +79,7 @@ def steer(
     multipliers = problem.join([part.multipliers for part in parts])
     if not len(multipliers):
         return None, Effort()
-    basis = problem.stack([Jacobian.of(part.basis) for part in parts])
+    basis = problem.stack([Jacobian.of(part.basis, problem.flat.shards) for part in parts])
     mixing = parts[0].mixing if len(parts) == 1 else torch.block_diag(*(p.mixing for p in parts))
     gram = steps * (mixing @ basis.gram(weights, precise=False) @ mixing.T)
     geometry = Geometry.of_gram(gram)

@@ -20,9 +20,11 @@ from torch_sqp.optim.adam.engine import Proposal
 from torch_sqp.optim.adam.first_order import FirstOrderOptimizer
 from torch_sqp.optim.adam.state import State
 from torch_sqp.optim.base import ConstrainedOptimizer
+from torch_sqp.optim.columns import Conversion
 from torch_sqp.optim.outcome import Outcome
 from torch_sqp.problem.constraint import Constraint
 from torch_sqp.problem.parameters import Buffer, FlatParameters
+from torch_sqp.problem.sharding import local
 from torch_sqp.qp.projection import Effort
 
 
@@ -34,7 +36,11 @@ class _Settings:
 @dataclass(frozen=True)
 class _State(State):
     # A `response.Response`, as a plain tuple so that a checkpoint holds no class.
-    response: tuple[Tensor, Tensor, int] | None = None
+    response: tuple[Tensor | None, Tensor, int] | None = None
+
+    def converted(self, conversion: Conversion) -> State:
+        fit = self.response and (conversion(self.response[0]), *self.response[1:])
+        return replace(super().converted(conversion), response=fit)  # type: ignore[call-arg]
 
     def unbound(self) -> "_State":
         return replace(self.displaced(), response=None)  # type: ignore[call-arg, return-value]
@@ -197,7 +203,9 @@ class Constrained(FirstOrderOptimizer):
         """The point (n,) to which the optimizers go from `gradient`. `.grad` stays the loss's."""
         with gradients_set_aside(flat.tensors):
             for parameter, view, moves in zip(flat.tensors, gradient.views, moving, strict=True):
-                parameter.grad = torch.empty_like(parameter).copy_(view) if moves else None
+                if moves:
+                    parameter.grad = torch.empty_like(parameter)
+                    local(parameter.grad).copy_(view)
             for base in self._bases:
                 base.step()
         return flat.read()

@@ -15,6 +15,7 @@ from torch_sqp.optim.gauss_newton.system import LEAST_DAMPING, DenseGeometry, Sy
 from torch_sqp.optim.gauss_newton.units import Rows, extent, own_sizes, stretch
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.projection import Box, Effort
+from torch_sqp.qp.shards import widened
 
 # Solves over one factor.
 _SOLVES = 4
@@ -65,7 +66,7 @@ class Model:
         state: State,
         solver: str,
     ) -> None:
-        self._problem, self._point, self._start = problem, point, point.double()
+        self._problem, self._point, self._start = problem, point, widened(point)
         self._residuals = [evaluator for _, evaluator in blocks]
         self._count = count = sum(evaluator.size for evaluator in self._residuals)
         rows = count + len(problem.limits.lower)
@@ -98,7 +99,8 @@ class Model:
         units = own_sizes(problem.flat, self._start)
         matrix = jacobian.zeros(jacobian.m, jacobian.n)
         for tile in jacobian.tiles:
-            torch.mul(tile.values, units[tile.columns], out=matrix[tile.rows, tile.columns])
+            values = tile.values.to(matrix.device)
+            torch.mul(values, units[tile.columns], out=matrix[tile.rows, tile.columns])
         excess = self._limits.excess(self._values)
         for span, evaluators, values_at in (
             (slice(count, None), problem.evaluators.values(), problem.values_at),
@@ -127,7 +129,7 @@ class Model:
         softness = (damping * self.scale / self._weights).maximum(least)
         room = self._problem.flat.room(self._start)
         box = None if room is None else Box(room.lower / self._units, room.upper / self._units)
-        target = None if target is None else target / self._units
+        target = None if target is None else widened(target) / self._units
         return System(self._geometry, target, self._limits, box, softness, self._solver)
 
     def _diagnose(self, system: System, step: Tensor, rows: Tensor) -> tuple[bool, bool]:

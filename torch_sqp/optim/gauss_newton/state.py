@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_sqp.optim import checkpoint
+from torch_sqp.optim.columns import Conversion
 
 # A settled step that has not cut the violation by this factor multiplies the stiffness by it.
 _STIFFENING = 4.0
@@ -48,6 +49,9 @@ class State(checkpoint.State):
     def relaxed(self) -> "State":
         """Soft constraints let the fit advance fastest."""
         return replace(self, stiffness=max(self.stiffness / _RELAXING, 1.0))
+
+    def converted(self, conversion: Conversion) -> "State":
+        return replace(self, velocity=conversion(self.velocity))
 
     def displaced(self) -> "State":
         return replace(self, velocity=None)

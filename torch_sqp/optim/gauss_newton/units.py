@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_sqp.problem.parameters import FlatParameters
+from torch_sqp.qp.shards import widened
 
 # Values count as linear if a long move changes them as predicted, to within this share.
 _LINEAR = 1e-3
@@ -67,7 +68,7 @@ def _linear_entries(
 
     def is_linear(mask: Tensor) -> bool:
         there = flat.clip(point + move * mask)
-        predicted = rows.jacobian @ ((there - point) / units)
+        predicted = rows.jacobian @ ((widened(there) - point) / units)
         if not predicted.any():
             return False
         error = rows.values_at(there) - rows.values - predicted

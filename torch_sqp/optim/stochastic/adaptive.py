@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_sqp.optim import checkpoint, kinks
+from torch_sqp.optim.columns import Conversion
 from torch_sqp.optim.optimality import infeasible, is_stuck, true_violations
 from torch_sqp.optim.outcome import Outcome
 from torch_sqp.optim.stochastic import averaging, merit, quasi_newton
@@ -21,6 +22,7 @@ from torch_sqp.optim.stochastic.line_search import Merit, Trial, search
 from torch_sqp.optim.stochastic.step_size import smallest_step
 from torch_sqp.qp.composite import correct, damping_floor
 from torch_sqp.qp.projection import Box, Effort, Geometry
+from torch_sqp.qp.shards import widened
 
 # A row's weight follows its gradient's length, down to this share of the longest it has had.
 _LEAST_SCALE = 1e-4
@@ -70,6 +72,11 @@ class State(checkpoint.State):
     def from_format_1(cls, saved: dict[str, Any]) -> dict[str, Any]:
         return {"tau_ceiling": math.inf}
 
+    def converted(self, conversion: Conversion) -> "State":
+        last: Any = self.last and {key: conversion(each) for key, each in self.last.items()}
+        point, hessian = conversion(self.point), conversion(self.hessian)
+        return replace(self, point=point, hessian=hessian, last=last)
+
     def displaced(self) -> "State":
         return replace(self, point=None, last=None, uncertainty=math.inf)
 
@@ -94,15 +101,9 @@ def advance(now: Iteration, state: State) -> Outcome:
     rows, gain = normal.rows, normal.gain
 
     d, multipliers, more = now.direction(gradient, hessian, jacobian, rows, now.room)
-    slope, curvature, squared, price, pull = torch.stack(
-        [
-            gradient @ d,
-            d @ times_hessian(hessian, d),
-            d @ d,
-            (multipliers * scales).norm(),
-            (gradient * sizes).norm(),
-        ]
-    ).tolist()
+    products = [gradient @ d, d @ times_hessian(hessian, d), d @ d, (gradient * sizes).norm()]
+    numbers = torch.cat([widened(torch.stack(products)), (multipliers * scales).norm()[None]])
+    slope, curvature, squared, pull, price = numbers.tolist()
 
     # Unlike the paper's, τ may rise again, by a factor of two a step.
     tau = 1 / max(_PENALTY_MARGIN * price, _LEAST_PENALTY * pull, 1e-30)

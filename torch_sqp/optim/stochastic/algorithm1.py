@@ -16,6 +16,7 @@ from torch_sqp.optim.stochastic.iteration import Iteration, times_hessian
 from torch_sqp.optim.stochastic.step_size import MeritBound, StepSizes, smallest_step, step_sizes
 from torch_sqp.qp.normal import solve_normal
 from torch_sqp.qp.projection import Box
+from torch_sqp.qp.shards import widened
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def advance(now: Iteration, state: State, mu: float | Callable[[Tensor], float] 
     if jacobian.n > n:
         inequalities = problem.limits.lower < problem.limits.upper
         slacks = slacks + torch.zeros_like(c).masked_scatter_(
-            inequalities, sizes.chosen * d[n:].double()
+            inequalities, sizes.chosen * widened(d[n:])
         )
     return now.outcome(
         problem.flat.clip(now.point + sizes.chosen * d[:n]),
@@ -110,7 +111,7 @@ def _lipschitz_constants(now: Iteration, state: State) -> tuple[float, float]:
         state.lipschitz_constraints,
     ):
         return state.lipschitz_objective or 0.0, state.lipschitz_constraints or 0.0
-    weights = torch.arange(1, now.jacobian.m + 1, device=flat.device).double().cos()
+    weights = torch.arange(1, now.jacobian.m + 1, device=flat.host).double().cos()
 
     def gradient_change(point: Tensor) -> tuple[float, Tensor]:
         change = now.objective.gradient_at(point) - now.gradient

@@ -88,5 +88,5 @@ def times_hessian(hessian: Tensor | None, vector: Tensor) -> Tensor:
     """H v for the identity, a diagonal or a matrix."""
     if hessian is None:
         return vector
-    hessian = hessian.to(vector.dtype)
+    hessian = hessian.to(vector)
     return hessian @ vector if hessian.dim() == 2 else hessian * vector

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_sqp.optim.stochastic.iteration import Iteration
 from torch_sqp.qp.composite import correct, damping_floor
 from torch_sqp.qp.projection import Effort, Geometry
+from torch_sqp.qp.shards import widened
 
 _MAX_TRIALS = 25
 # A step must deliver η times this share of Δl. Newton's step on a quadratic delivers just half of
@@ -55,7 +56,8 @@ def search(
     terms = (now.values.abs() / merit.scales + 1) * (
         now.problem.limits.slack(now.values) < 1e-3 * merit.scales
     )
-    round_off = 4 * eps * float(terms.norm() + tau * (merit.gradient * now.point).abs().sum())
+    linear = widened(tau * (merit.gradient * now.point).abs().sum())
+    round_off = 4 * eps * float(terms.norm() + linear)
     effort = Effort()
     for _ in range(_MAX_TRIALS):
         point = flat.clip(now.point + alpha * direction)
@@ -109,7 +111,8 @@ def _constraints_at(
         return point, 0.0, 0.0, Effort()
     step = point.to(now.jacobian.dtype) - now.point
     linear = now.values + now.jacobian.times(step)
-    expected, squared = torch.stack([(limits.excess(linear) / scales).norm(), step @ step]).tolist()
+    sizes = [(limits.excess(linear) / scales).norm(), widened(step @ step)]
+    expected, squared = torch.stack(sizes).tolist()
     if (given := now.settings.lipschitz_constraints) is not None:
         return point, expected + 0.5 * given * squared / float(scales.min()), given, Effort()
     values = problem.values_at(point)

@@ -20,6 +20,7 @@ from torch_sqp.optim.stochastic import algorithm1
 from torch_sqp.optim.stochastic.iteration import Iteration, Settings
 from torch_sqp.problem.constraint import Constraint
 from torch_sqp.qp.qpth_layer import MAX_SIZE
+from torch_sqp.qp.shards import widened
 
 
 class StochasticSQP(ConstrainedOptimizer):
@@ -140,7 +141,8 @@ class StochasticSQP(ConstrainedOptimizer):
                 f"a dense hessian for {n:,} parameters takes {8 * n * n / 1e9:.2g} GB "
                 f"a matrix; the limit is {MAX_SIZE:,} parameters. Pass a diagonal."
             )
-        hessian = torch.as_tensor(given, dtype=torch.float64, device=problem.flat.device).detach()
+        given = widened(given.detach()) if isinstance(given, Tensor) else given
+        hessian = torch.as_tensor(given, dtype=torch.float64, device=problem.flat.host)
         if hessian.shape not in ((), (n,), (n, n)):
             raise ValueError(
                 f"hessian must be a number or have shape ({n},) or ({n}, {n}), not "

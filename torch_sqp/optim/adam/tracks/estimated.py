@@ -14,6 +14,7 @@ from torch_sqp.derivatives.problem import largest
 from torch_sqp.monitor.record import Reading
 from torch_sqp.optim.adam import constants
 from torch_sqp.optim.adam.tracks.track import Now, Source, Track
+from torch_sqp.optim.columns import Conversion
 
 # An exact evaluation counts as so many batches that the next ones get their usual share.
 _MANY_BATCHES = 1000
@@ -42,6 +43,9 @@ class Estimated(Track):
     def mixing(self) -> Tensor | None:
         """(m, r), or None if the basis holds the rows themselves."""
         return None
+
+    def converted(self, conversion: Conversion) -> "Estimated":
+        return replace(self, basis=conversion(self.basis))
 
     def displaced(self) -> "Estimated":
         return replace(self, batches=0, basis=None)
@@ -101,13 +105,14 @@ class Estimated(Track):
         # A young network changes fast, so the first intervals double up to the full one.
         interval = self._renewal_interval()
         if count % interval and interval not in (2 * count, 4 * count):
-            return self.ages.new_zeros(0, dtype=torch.long)
+            return self.values.new_zeros(0, dtype=torch.long)
         if len(self.ages) <= constants.RENEWAL_ROWS:
             return None
         matters = self.multipliers != 0
         if self.mixing is not None:
             matters = (self.mixing[matters] != 0).any(0)
-        urgency = self.ages + matters * self.ages.max().add(1)
+        ages = self.ages.to(matters.device)
+        urgency = ages + matters * ages.max().add(1)
         return urgency.argsort(descending=True, stable=True)[: constants.RENEWAL_ROWS]
 
     def _renew(self, rows: Tensor | None, found: Tensor, known: Tensor | None = None) -> None:
@@ -116,6 +121,7 @@ class Estimated(Track):
             self.basis, self.ages = found, found.new_zeros(len(found))
             return
         rows = torch.arange(len(found), device=found.device) if rows is None else rows
+        rows = rows.to(found.device)
         # A gradient from the last renewal counts as much as the new one, an older one less.
         share = 1 - 0.5 ** (self.ages[rows] + 1)
         share = share if known is None else share * known

@@ -14,13 +14,14 @@ from torch_sqp.monitor.record import Reading
 from torch_sqp.optim import screening
 from torch_sqp.optim.adam import constants, refresh
 from torch_sqp.optim.adam.tracks.track import Now, Source, Track
+from torch_sqp.optim.columns import Conversion
 from torch_sqp.problem.parameters import Buffer
 from torch_sqp.qp.jacobian import Jacobian, Tile
 from torch_sqp.qp.projection import Box
 
 
 def is_cheap(evaluator: Evaluator, problem: Problem) -> bool:
-    return evaluator.work <= max(constants.CHEAP_WORK, problem.flat.n)
+    return evaluator.work <= max(constants.CHEAP_WORK, problem.flat.total)
 
 
 @dataclass(kw_only=True)
@@ -74,6 +75,9 @@ class Exact(Track):
         fields: dict[str, Any] = saved | {"jacobian": jacobian}
         return cls(**fields)
 
+    def converted(self, conversion: Conversion) -> "Exact":
+        return replace(self, jacobian=conversion.jacobian(self.jacobian))
+
     def displaced(self) -> "Exact":
         return replace(self, jacobian=None, age=0)
 
@@ -85,8 +89,9 @@ class Exact(Track):
 
     def touched(self, source: Source) -> Iterable[int]:
         assert self.jacobian is not None
-        offsets = source.problem.flat.offsets[:-1]
-        return [position for position, at in enumerate(offsets) if self.jacobian.touches(at)]
+        flat = source.problem.flat
+        spans = enumerate(zip(flat.offsets, flat.sizes, strict=False))
+        return [position for position, (at, size) in spans if size and self.jacobian.touches(at)]
 
     def reading(self, source: Source) -> Reading:
         """Between checks, the worse of the forecast and the last measurement."""

@@ -57,7 +57,7 @@ class Implicit(Track):
         if not self.values.sum().isfinite():
             raise NonFiniteError(f"{source.label} holds NaN or infinity")
         products.add_transposed(gradient.vector, self.multipliers)
-        source.evaluator.check_derivative(gradient.vector.sum())
+        source.evaluator.check_gradient(gradient.vector)
         if not self.probes or not now.step % constants.STEERING_INTERVAL:
             count = 1 if self.probes else matrix_free.PROBES
             found = products.squared_lengths(now.step, count)

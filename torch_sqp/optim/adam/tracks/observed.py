@@ -30,7 +30,7 @@ class Observed(Estimated):
     def touched(self, source: Source) -> Iterable[int]:
         """On several ranks all, since their graphs may differ."""
         positions = source.problem.flat.positions
-        if source.problem.ranks.size > 1:
+        if source.problem.ranks.are_replicas:
             return positions.values()
         leaves = observation_of(source).leaves
         return [positions[id(leaf)] for leaf in leaves if id(leaf) in positions]
@@ -38,7 +38,7 @@ class Observed(Estimated):
     def measure(self, source: Source, now: Now, gradient: Buffer) -> None:
         observation, flat, ranks = observation_of(source), source.problem.flat, source.problem.ranks
         assert isinstance(source.inbox, Observations)
-        total, count = ranks.sum(observation.totals.to(flat.device, copy=True))
+        total, count = ranks.sum(observation.totals.to(flat.host, copy=True))
         seen, count = count > 0, count.clamp(min=1.0)
         self._blend(now, total / count, seen)
         if self._is_check_due(source, now):
@@ -46,17 +46,20 @@ class Observed(Estimated):
         assert self.means is not None
         self.values = self.means
         if source.inbox.multipliers is not None:
-            product = ranks.mean(as_matrix(observation.product, 1, flat)[0] / observation.batches)
-            if not product.sum().isfinite():
+            product = ranks.mean_gradients(
+                as_matrix(observation.product, 1, flat)[0] / observation.batches
+            )
+            if not flat.shards.sum(product.sum()).isfinite():
                 raise NonFiniteError(f"the gradient of {source.label} holds NaN or infinity")
             gradient.vector.add_(product)
         rows = source.inbox.rows
         if rows is None or len(rows):
             picked = slice(None) if rows is None else rows
             size = len(count[picked])
-            check_size(source.label, size, size * flat.n, flat)
-            found = ranks.sum(as_matrix(observation.blocks, size, flat)).div_(count[picked, None])
-            usable = found.sum(1).isfinite() & seen[picked]
+            check_size(source.label, size, size * flat.total, flat)
+            found = ranks.sum_gradients(as_matrix(observation.blocks, size, flat))
+            found.div_(count[picked, None].to(found))
+            usable = (flat.shards.sum(found.sum(1)).isfinite() & seen[picked]).to(flat.device)
             if rows is None or self.basis is not None:
                 self._renew(rows, found.where(usable[:, None], 0.0), usable)
 

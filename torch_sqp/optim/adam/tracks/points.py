@@ -19,6 +19,7 @@ from torch_sqp.optim.adam.tracks.track import Now, Source, Track, add_over_ranks
 from torch_sqp.problem.parameters import Buffer
 from torch_sqp.problem.statement import Batch
 from torch_sqp.qp.projection import Box
+from torch_sqp.qp.shards import widened
 
 
 @dataclass
@@ -72,7 +73,7 @@ class Points(Track):
         assert batch.indices is not None
         weights = super()._point_weights(source, batch)
         if self.penalty:
-            shifted = batch.values.to(weights) + weights / self.penalty
+            shifted = widened(batch.values).to(weights) + weights / self.penalty
             weights = self.penalty * self._limits_at(source, batch.indices).excess(shifted)
         return weights.clamp(-self.heaviest, self.heaviest)
 
@@ -100,14 +101,14 @@ class Points(Track):
                 self._probe(source, drawn, own)
 
     def _note(self, source: Source, batches: tuple[Batch, ...], gradient: Buffer) -> None:
-        ranks, device = source.problem.ranks, source.problem.flat.device
+        ranks, device = source.problem.ranks, source.problem.flat.host
         found = [(b.indices, b.values if ranks.size == 1 else b.values.cpu()) for b in batches]
         pairs: list[Any] = [pair for part in ranks.gather(found) for pair in part]
         indices, values = (torch.cat(parts).to(device) for parts in zip(*pairs, strict=True))
         values = values.double()
         if not math.isfinite(values.sum()):
             raise NonFiniteError(f"{source.label} is {float(values.sum())} on a minibatch")
-        source.evaluator.check_derivative(gradient.vector.sum())
+        source.evaluator.check_gradient(gradient.vector)
         weights = self._point_weights(source, Batch(values, values, indices))
         self.update = indices, values, weights / self.shape[0]
         self.saturated = bool(weights.abs().max() >= self.heaviest)
@@ -127,13 +128,14 @@ class Points(Track):
         excess = limits.excess(add_over_ranks(problem, gradient, pull))
         self.probe = gradient.vector, float(problem.ranks.sum(excess.square().sum())) / len(drawn)
 
-    def adapt(self, now: Now, weights: Tensor, radius: float) -> None:
+    def adapt(self, source: Source, now: Now, weights: Tensor, radius: float) -> None:
         """Set the penalty from this step's probe, if any. See `Proposal` for the arguments."""
         if self.probe is None:
             return
         (gradient, squared), self.probe = self.probe, None
         squares = gradient.square()
-        plain, curvature = torch.stack([squares.sum(), squares @ weights]).tolist()
+        sums = torch.stack([squares.sum(), squares @ weights])
+        plain, curvature = source.problem.flat.shards.sum(sums).tolist()
         if not (squared > 0 and curvature > 0):
             return
         share = constants.BATCH_SHARE if self.curvature else 1.0

@@ -12,10 +12,12 @@ from torch_sqp.errors import NonFiniteError
 from torch_sqp.optim.adam import constants
 from torch_sqp.optim.adam.tracks.estimated import Estimated
 from torch_sqp.optim.adam.tracks.track import Now, Source, Track
+from torch_sqp.optim.columns import Conversion
 from torch_sqp.problem.held_out import HeldOut
 from torch_sqp.problem.parameters import Buffer
 from torch_sqp.problem.statement import Batch
 from torch_sqp.qp.jacobian import Jacobian
+from torch_sqp.qp.shards import widened
 
 
 @dataclass
@@ -80,12 +82,18 @@ class Sampled(Estimated):
         else:
             vector, views = problem.flat.buffer()
             means = evaluator.pull(chunks, self.multipliers @ self.outer, views)
-            self.product, checksum = problem.ranks.sum(vector), vector.sum()
+            self.product = problem.ranks.sum_gradients(vector)
+            checksum = problem.flat.shards.sum(vector.sum())
         if not math.isfinite(means.sum() + checksum):
             if not means.isfinite().all():
                 raise NonFiniteError(f"{source.label} is {float(means.sum())} on a minibatch")
             evaluator.check_derivative(checksum)
         self._blend(now, means, batches=self.serves)
+
+    def converted(self, conversion: Conversion) -> "Sampled":
+        product = conversion(self.product)
+        serves = 0 if product is None and self.product is not None else self.serves
+        return replace(self, basis=conversion(self.basis), product=product, serves=serves)
 
     def displaced(self) -> "Sampled":
         return replace(self, batches=0, basis=None, product=None, serves=0)
@@ -115,7 +123,7 @@ class Sampled(Estimated):
         evaluator, flat, weights = source.streaming, source.problem.flat, self.outer
         if self.mixing is not None:
             weights = torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
-        check_size(source.label, len(weights), len(weights) * flat.n, flat)
+        check_size(source.label, len(weights), len(weights) * flat.total, flat)
         chunks = evaluator.draws.draw(self.renewals, now.batch_size, batches)
         self.renewals += 1
         return evaluator.estimated_jacobian(chunks, weights if rows is None else weights[rows])
@@ -126,10 +134,10 @@ class Sampled(Estimated):
             if not self.is_precise or self.basis is None:
                 self.basis = self._gradients(source, now, constants.LANDING_BATCHES)
                 self.is_precise = True
-            picked = slice(None) if rows is None else rows
+            picked, shards = slice(None) if rows is None else rows, source.problem.flat.shards
             if self.mixing is None:
-                return Jacobian.of(self.basis[picked])
-            return Jacobian.of(self.basis).mixed(self.mixing[picked])
+                return Jacobian.of(self.basis[picked], shards)
+            return Jacobian.of(self.basis, shards).mixed(self.mixing[picked])
 
         return jacobian
 
@@ -145,5 +153,5 @@ def _is_held_out(source: Source) -> bool:
 def _mean_of_shared(source: Source, batches: tuple[Batch, ...]) -> Tensor:
     """The means (k,) of the batches that the loss saw, over all ranks."""
     entries = batches[0].values if len(batches) == 1 else torch.cat([b.values for b in batches])
-    means = entries.mean(0, dtype=torch.float64).view(-1).to(source.problem.flat.device)
+    means = widened(entries).mean(0).view(-1).to(source.problem.flat.host)
     return source.problem.ranks.mean(means)

@@ -14,6 +14,7 @@ from torch_sqp.monitor.record import Reading
 from torch_sqp.optim.adam import constants
 from torch_sqp.optim.adam.inbox import Observations, Terms
 from torch_sqp.optim.adam.pace import Pace
+from torch_sqp.optim.columns import Conversion
 from torch_sqp.problem.parameters import Buffer
 from torch_sqp.problem.shuffle import Shuffle
 from torch_sqp.problem.statement import Batch, Statement
@@ -56,7 +57,7 @@ class Source:
             return self.evaluator.limits
         box = self.problem.boxes[self.name]
         if self._own_limits is None or self._own_limits[0] is not box:
-            device = self.problem.flat.device
+            device = self.problem.flat.host
             self._own_limits = box, flat_limits(self.statement, self.shape, self.label, device)
         return self._own_limits[1]
 
@@ -123,6 +124,10 @@ class Track:
     def restored(cls, saved: dict[str, Any]) -> "Track":
         return cls(**saved)
 
+    def converted(self, conversion: Conversion) -> "Track":
+        """With all that runs over the parameters put through `conversion`."""
+        return self
+
     def measure(self, source: Source, now: Now, gradient: Buffer) -> None:
         """Bring the values up to date, and add Jᵀy to `gradient` as far as the loss has not."""
         raise NotImplementedError
@@ -188,5 +193,5 @@ def add_over_ranks(problem: Problem, gradient: Buffer, add: Callable[[list[Tenso
         return add(gradient.views)
     own = problem.flat.buffer()
     result = add(own.views)
-    gradient.vector.add_(problem.ranks.sum(own.vector))
+    gradient.vector.add_(problem.ranks.sum_gradients(own.vector))
     return result
