@@ -7,6 +7,7 @@ import contextlib
 
 import torch
 from torch.overrides import TorchFunctionMode
+from torch.utils._mode_utils import no_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -86,6 +87,9 @@ def _run(func, args, kwargs):
     if device == DEVICE:
         inner_kwargs["device"] = torch.device("cpu")
     result = func(*inner_args, **inner_kwargs)
+    if held and torch.Tag.inplace_view in func.tags:
+        with no_dispatch():  # The wrapper has a shape of its own.
+            func(*args, **kwargs)
     if not stays:
         return result
 
