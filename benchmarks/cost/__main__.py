@@ -7,7 +7,7 @@ import sys
 
 import torch
 
-from benchmarks.cost import equalities, scale, structure, subproblem
+from benchmarks.cost import equalities, scale, sharding, structure, subproblem
 
 PARTS = {
     "subproblem": subproblem.beside_other_solvers,
@@ -21,6 +21,7 @@ PARTS = {
     "many": structure.many_inequalities,
     "objects": structure.many_objects,
     "equalities": equalities.beside_reparametrising,
+    "sharding": sharding.beside_replicas,
     "compile": structure.compiled_jacobian,
 }
 

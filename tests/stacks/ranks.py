@@ -177,12 +177,6 @@ def main(folder):
     found["changed data"] = data_changed_on_one_rank(rank)
     found["join"] = failure(joined)
     found["gauss_newton"] = failure(lambda: Job("gauss_newton", "sharded"))
-
-    from torch.distributed._composable.fsdp import fully_shard  # Where every version has it.
-    from torch.distributed.device_mesh import init_device_mesh
-
-    sharded = fully_shard(nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,)))
-    found["fsdp"] = failure(lambda: OPTIMIZERS["adam"](sharded.parameters()))
     torch.save(found, folder / f"found{rank}.pt")
     dist.barrier()
     dist.destroy_process_group()

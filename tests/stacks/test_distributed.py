@@ -1,33 +1,20 @@
 """Two gloo ranks on loopback, under torchrun, against one process on the same global batches."""
 
-import os
-import socket
-import subprocess
-import sys
-
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests.stacks.launch import launch
 from tests.stacks.ranks import CASES, Job
+
+pytestmark = pytest.mark.xdist_group("replicas")
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory, pytestconfig):
+def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     Job("adam", "sharded").run(0, 8).save(folder / "single.pt")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    launch = (
-        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
-    )
-    subprocess.run(
-        [sys.executable, *launch.split(), "-m", "tests.stacks.ranks", folder],
-        cwd=pytestconfig.rootpath,
-        env=os.environ | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}),
-        check=True,
-        timeout=300,
-    )
+    launch("tests.stacks.ranks", folder)
     return folder
 
 
@@ -74,7 +61,6 @@ def test_a_fault_on_one_rank_stops_both_and_loses_nothing(folder):
         ("limits", "different limits"),
         ("join", "entered join()"),
         ("gauss_newton", "one process"),
-        ("fsdp", "sharded"),
     ],
 )
 def test_refusals(folder, key, cause):

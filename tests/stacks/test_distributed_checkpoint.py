@@ -1,10 +1,12 @@
 import pytest
+import torch
 from torch.distributed import checkpoint
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 from tests.optim.adam.test_wrapper import Fit
 from tests.optim.kinds import EveryKind
 from tests.support import OPTIMIZERS, Regression, assert_identical
+from torch_sqp import BatchConstraint, Constrained
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
 
@@ -45,3 +47,15 @@ def test_around_other_optimizers(tmp_path):
     whole, resumed = Fit("list").run(7), Fit("list")
     hand_over(whole, resumed, tmp_path)
     assert_identical(resumed.run(5).model.state_dict(), whole.run(5).model.state_dict())
+
+
+def test_the_step_that_makes_an_optimizers_state_is_no_step_of_training(tmp_path):
+    """Plain SGD never has any state, so it is made to take one whenever it is saved."""
+    plain, saved = Fit("sgd").run(7), Fit("sgd").run(7)
+    hand_over(saved, Fit("sgd"), tmp_path)
+    assert_identical(saved.snapshot(), plain.snapshot())
+
+    model = torch.nn.Linear(2, 1)
+    unobserved = BatchConstraint(upper=0)
+    optimizer = Constrained(torch.optim.Adam(model.parameters()), constraints=unobserved)
+    assert list(get_state_dict(model, optimizer)[1]["state"]) == ["weight", "bias"]

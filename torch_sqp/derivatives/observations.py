@@ -63,12 +63,6 @@ def as_matrix(blocks: dict[Tensor, Tensor], rows: int, flat: FlatParameters) -> 
 
 
 class Observer:
-    """Attributes:
-    flat: The optimizer's parameters, as they were last bound.
-    """
-
-    flat: FlatParameters
-
     def __init__(self, label: str) -> None:
         self._label, self._method = label, 0
         self._per_sample = PerSampleWatch()
@@ -76,12 +70,12 @@ class Observer:
         keep_compiled_graphs()
 
     def observe(
-        self, values: Tensor, multipliers: Tensor | None, rows: Tensor | None
+        self, flat: FlatParameters, values: Tensor, multipliers: Tensor | None, rows: Tensor | None
     ) -> Observation:
         """Differentiates multipliers (m,) · values, if given, and the `rows`, or all if None."""
         output = values.reshape(-1)
         graph_nodes = nodes(output)
-        leaves = self._leaves(output)
+        leaves = self._leaves(flat, output)
         seen = output.isfinite()
         complete = bool(seen.all())
         self._check(values, leaves, complete or bool(seen.any()), multipliers)
@@ -91,21 +85,20 @@ class Observer:
             with cleaned, unseen_by_ddp(graph_nodes):
                 if multipliers is not None:
                     seed = multipliers.to(output)[None] * seen
-                    found[0] = self._differentiate(output, leaves, seed)
+                    found[0] = self._differentiate(flat, output, leaves, seed)
                 if rows is None or len(rows):
                     units = seen.to(output.dtype).diag()
                     found[1] = self._differentiate(
-                        output, leaves, units if rows is None else units[rows]
+                        flat, output, leaves, units if rows is None else units[rows]
                     )
-                modules = self.flat.modules
+                modules = flat.modules
                 with contextlib.nullcontext() if modules is None else modules.loss_set_aside():
                     self._refuse_samples(values)
         self.shape = values.shape
         totals = widened(torch.stack([torch.where(seen, output.detach(), 0), seen]))
         return Observation(totals, 1, tuple(leaves), *found)
 
-    def _leaves(self, output: Tensor) -> list[Tensor]:
-        flat = self.flat
+    def _leaves(self, flat: FlatParameters, output: Tensor) -> list[Tensor]:
         if flat.modules is None:
             return graph_leaves(output) if output.grad_fn is not None else []
         leaves = flat.modules.leaves(output)
@@ -140,9 +133,9 @@ class Observer:
             )
 
     def _differentiate(
-        self, output: Tensor, leaves: list[Tensor], seeds: Tensor
+        self, flat: FlatParameters, output: Tensor, leaves: list[Tensor], seeds: Tensor
     ) -> dict[Tensor, Tensor]:
-        if (modules := self.flat.modules) is not None:
+        if (modules := flat.modules) is not None:
             rows = [modules.gradients(output, leaves, seed, keep=True) for seed in seeds]
             columns = zip(leaves, zip(*rows, strict=True), strict=True)
             return {leaf: torch.stack(parts) for leaf, parts in columns if parts[0] is not None}

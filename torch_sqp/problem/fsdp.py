@@ -11,7 +11,9 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torch_sqp.problem import graph
 from torch_sqp.problem.sharding import own_part, whole
@@ -61,7 +63,8 @@ class ShardedModules:
         def call(*args: Any) -> Any:
             self.reshard()
             try:
-                return whole(fn(*args))
+                with _OnlyForward():
+                    return whole(fn(*args))
             except Exception:
                 self._abandon_pass()
                 raise
@@ -80,6 +83,13 @@ class ShardedModules:
         pairs = ((vars(each).get("_unsharded_param"), each) for each in self._parameters())
         originals = {id(copy): each.sharded_param for copy, each in pairs}
         return list(dict.fromkeys(originals.get(id(leaf), leaf) for leaf in graph.leaves(output)))
+
+    def has_pending_gradients(self) -> bool:
+        """Whether backward passes have left gradients that wait to be averaged."""
+        copies = (vars(each).get("_unsharded_param") for each in self._parameters())
+        return any(copy is not None and copy.grad is not None for copy in copies) or any(
+            each.unsharded_accumulated_grad is not None for each in self._parameters()
+        )
 
     @contextlib.contextmanager
     def loss_set_aside(self) -> Iterator[None]:
@@ -117,6 +127,18 @@ class ShardedModules:
         finally:
             for leaf, gradient in others:
                 leaf.grad = gradient
+
+
+class _OnlyForward(TorchFunctionMode):
+    """FSDP frees the gathered parameters after a backward pass, so none can be differentiated."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (torch.autograd.grad, torch.autograd.backward, Tensor.backward):
+            raise ValueError(
+                "a constraint cannot take derivatives of a sharded model, since fully_shard has no "
+                "second derivatives. Use DistributedDataParallel."
+            )
+        return func(*args, **(kwargs or {}))
 
 
 def _groups_of(state: Any) -> list[Any]:

@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from torch_sqp.derivatives.isolation import unwrap
 from torch_sqp.optim.adam import constants
+from torch_sqp.problem.ranks import Ranks
 from torch_sqp.problem.statement import Statement
 
 
@@ -29,18 +30,23 @@ class BatchSizeWatch:
             for module in dict.fromkeys(map(unwrap, found))
         ]
 
-    def size(self) -> int:
-        """That of the last forward pass with gradients. Leaves no hook behind."""
+    def size(self, ranks: Ranks) -> int:
+        """That of the last forward pass with gradients, over all ranks."""
+        sizes = ranks.gather(self._seen.size)
+        total = sum(sizes) if all(sizes) else constants.DEFAULT_BATCH
+        return max(total, constants.LEAST_BATCH * ranks.size)
+
+    def stop(self) -> None:
+        """Leave no hook behind."""
         while self._handles:
             self._handles.pop().remove()
-        return max(self._seen.size, constants.LEAST_BATCH)
 
     def __del__(self) -> None:
-        self.size()
+        self.stop()
 
 
 class _Seen:
-    size = constants.DEFAULT_BATCH
+    size = 0
 
     def __call__(self, module: nn.Module, args: Any, kwargs: Any) -> None:
         for first in (*args, *kwargs.values())[:1] if torch.is_grad_enabled() else ():

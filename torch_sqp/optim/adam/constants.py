@@ -22,7 +22,7 @@ COSTLY_ERROR, LONGEST_INTERVAL = 3.0, 50
 MOST_TRUST = 1e6
 
 # --- Constraints known from minibatches ---
-# The samples in a drawn minibatch: at least, and where no training batch was seen.
+# The samples in a drawn minibatch: at least on each rank, and where no training batch was seen.
 LEAST_BATCH, DEFAULT_BATCH = 16, 128
 # The cost of a cheap batch is mostly overhead, so this many are drawn at once, for as many steps.
 CHEAP_DRAW = 2

@@ -80,9 +80,7 @@ class Engine:
         """Tell the inboxes what step number `count` needs from its training batches."""
         for source in self.sources(problem):
             inbox, track = source.inbox, state.tracks.get(source.name)
-            source.statement.channel.listener = inbox
-            if isinstance(inbox, Observations):
-                inbox.observer.flat = problem.flat
+            source.statement.channel.listener, inbox.flat = inbox, problem.flat
             if isinstance(inbox, Terms):
                 inbox.weigh = None if track is None else functools.partial(track.weigh, source)
             elif isinstance(track, Observed):
@@ -113,8 +111,9 @@ class Step:
         rate: float,
         gradient_norm: float,
     ) -> None:
-        own_size, sources = engine.watch.size(), engine.sources(problem)
-        size = state.batch_size or sum(problem.ranks.gather(own_size))
+        engine.watch.stop()
+        size = state.batch_size or engine.watch.size(problem.ranks)
+        sources = engine.sources(problem)
         # A gradient that holds a batch_term would let the multipliers raise their own ceiling.
         is_clean = not any(source.shared_batches()[1] for source in sources)
         peak = max(state.gradient_peak, gradient_norm * is_clean)

@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 from torch import Tensor
 
 from torch_sqp.derivatives.observations import Observation, Observer
+from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.problem.sharding import whole
 from torch_sqp.problem.statement import Batch
 
@@ -19,7 +20,12 @@ class Inbox(Generic[Report]):
 
     A report is *spent* once a backward pass has followed it. If those gradients are cleared without
     a step, as when GradScaler skips one, the report goes with them.
+
+    Attributes:
+        flat: The optimizer's parameters, as they were last bound.
     """
+
+    flat: FlatParameters
 
     def __init__(self, parameters: Callable[[], Sequence[Tensor]]) -> None:
         self._parameters = parameters
@@ -30,11 +36,14 @@ class Inbox(Generic[Report]):
         self._fresh, self._spent = [], []
 
     def forget_skipped(self) -> None:
-        gradients = (
-            (p.grad for p in self._parameters() if p.grad is not None) if self._spent else ()
-        )
-        if not any(each.is_sparse or whole(each.any()) for each in gradients):
+        if self._spent and not self._has_gradients():
             self._spent = []
+
+    def _has_gradients(self) -> bool:
+        if self.flat.modules is not None and self.flat.modules.has_pending_gradients():
+            return True
+        gradients = (p.grad for p in self._parameters() if p.grad is not None)
+        return any(each.is_sparse or whole(each.any()) for each in gradients)
 
     def report(self) -> Report | None:
         reports = self._spent + self._fresh
@@ -81,7 +90,7 @@ class Observations(Inbox[Observation]):
 
     def __call__(self, batch: Batch) -> None:
         self.forget_skipped()
-        observation = self.observer.observe(batch.values, self.multipliers, self.rows)
+        observation = self.observer.observe(self.flat, batch.values, self.multipliers, self.rows)
         self._fresh.append(observation)
         self._handles += [
             leaf.register_post_accumulate_grad_hook(self._spend) for leaf in observation.leaves

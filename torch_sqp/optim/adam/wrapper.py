@@ -12,7 +12,7 @@ from torch.optim.optimizer import Optimizer
 from torch.utils._pytree import tree_map_only
 
 from torch_sqp.derivatives.isolation import gradients_set_aside
-from torch_sqp.derivatives.objective import Objective
+from torch_sqp.derivatives.objective import Closure, Objective
 from torch_sqp.derivatives.problem import Problem
 from torch_sqp.optim import checks
 from torch_sqp.optim.adam import response
@@ -24,7 +24,7 @@ from torch_sqp.optim.columns import Conversion
 from torch_sqp.optim.outcome import Outcome
 from torch_sqp.problem.constraint import Constraint
 from torch_sqp.problem.parameters import Buffer, FlatParameters
-from torch_sqp.problem.sharding import local
+from torch_sqp.problem.sharding import local, whole
 from torch_sqp.qp.projection import Effort
 
 
@@ -164,6 +164,21 @@ class Constrained(FirstOrderOptimizer):
                 base.state.clear()
             state = state | {"state": self.state}
         super().__setstate__(state)
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step and return the closure's loss. If this raises, nothing has changed."""
+        if closure is not None or not self._is_asked_for_state():
+            return super().step(closure)
+        for base in self._bases:
+            base.step()
+        return None
+
+    def _is_asked_for_state(self) -> bool:
+        """torch.distributed.checkpoint has an optimizer make its state by a step of zeros."""
+        if any(group["lr"] for group in self.param_groups) or self.state:
+            return False
+        gradients = [p.grad for p in self._parameters() if p.requires_grad]
+        return all(each is not None and not whole(each.any()) for each in gradients)
 
     @contextlib.contextmanager
     def _undone_on_error(self, problem: Problem, start: Tensor) -> Iterator[None]:
