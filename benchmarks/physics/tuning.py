@@ -14,7 +14,7 @@ from benchmarks.physics.runs import final_error, run
 _PATH = Path(__file__).with_name("settings.json")
 _SECONDS = 10.0
 _START = {"weight": 100.0, "lr": 3e-3}
-_WEIGHTS, _RATES = (1.0, 100.0, 1e4), (1e-3, 3e-3, 1e-2)
+_WEIGHTS, _RATES = (1.0, 100.0, 1e4), (1e-3, 3e-3, 1e-2, 3e-2)
 # The axes are searched one after the other.
 _AXES = {
     "SQPAdam": {"lr": _RATES},
