@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.support import Regression, closure_of, vector
+from tests.support import Regression, assert_identical, closure_of, through_disk, vector
 from torch_sqp import Constraint, LeastSquares, SQPGaussNewton, SQPWarning, physics
 from torch_sqp.optim.gauss_newton.system import System
 
@@ -159,3 +159,53 @@ def test_one_factorisation_a_trial(monkeypatch):
 def test_constraints_stiffen_under_minibatches_that_pull_against_them():
     """Such steps never settle. Left as soft as they begin, the constraints miss by 0.15."""
     assert Regression("gauss_newton").run(60).optimizer.violation() < 1e-2
+
+
+def test_a_step_is_at_most_a_fifth_as_long_as_the_parameters():
+    x = vector(0.6, 0.8)
+    SQPGaussNewton([x]).step(LeastSquares(lambda x, a: x**3 - a, x, torch.full((2,), 50.0)))
+    assert 0.05 < x.dist(vector(0.6, 0.8)) <= 0.2
+
+
+def test_fresh_points_are_averaged_and_fixed_ones_get_whole_steps():
+    x, a = vector(0, 0), torch.randn(2400, 2).double()
+    b = a.sum(1) + torch.randn(2400)
+    optimizer, errors = SQPGaussNewton([x]), []
+    best = torch.linalg.lstsq(a, b).solution
+    batches = list(zip(a.split(8), b.split(8), strict=True))
+    for batch in batches:
+        optimizer.step(LeastSquares(misfit, x, *batch))
+        errors.append([x.detach().dist(best), torch.linalg.lstsq(*batch).solution.dist(best)])
+    ours, of_one_batch = torch.tensor(errors[-100:]).mean(0)
+    assert ours < of_one_batch / 2
+    for _ in range(2):
+        optimizer.step(LeastSquares(misfit, x, a, b))
+    assert optimizer.last_step.alpha == 1
+
+
+class Spiked:
+    """A condition that is hard to meet on a fiftieth of its set."""
+
+    def __init__(self):
+        torch.manual_seed(0)
+        self.u, self.seen = network(), None
+        edge = physics.boundary_values(self.u, lambda: torch.rand(40, 1).double(), self._spike)
+        self.optimizer = SQPGaussNewton(self.u.parameters(), 0.01, constraints=edge)
+
+    def _spike(self, points):
+        self.seen = points
+        return 10.0 * (points > 0.98)
+
+    def run(self, steps):
+        torch.manual_seed(steps)
+        for _ in range(steps):
+            self.optimizer.step(LeastSquares(physics.gradient, self.u, GRID))
+        return self
+
+
+def test_points_that_violate_a_resampled_condition_stay_and_are_saved():
+    whole, resumed = Spiked().run(20), Spiked()
+    assert 4 <= (whole.seen > 0.98).sum() < 20
+    resumed.u.load_state_dict(whole.u.state_dict())
+    resumed.optimizer.load_state_dict(through_disk(whole.optimizer.state_dict()))
+    assert_identical(resumed.run(3).u.state_dict(), whole.run(3).u.state_dict())

@@ -40,6 +40,8 @@ class Trial(NamedTuple):
     # The constraints' values at `point`, and their multipliers.
     values: Tensor
     multipliers: Tensor
+    # `Model.size` at `point`.
+    size: float
     damping: float
     # The fall in the merit function, over the fall that the linear model promised.
     agreement: float
@@ -56,6 +58,9 @@ class Model:
     The merit function is Σ weight · (distance of value + shift from its limits)². The residuals'
     part of it is the loss. The constraint rows are scaled to equal length, so that their units do
     not matter, and together they weigh `stiffness` times as much as the residuals.
+
+    Attributes:
+        size: The squared norm of all values, by which a step recognises the last one's points.
     """
 
     def __init__(
@@ -74,6 +79,7 @@ class Model:
         residuals = [evaluator.values() for evaluator in self._residuals]
         self.constraints = problem.values()
         self._values = torch.cat([*residuals, self.constraints])
+        self.size = float(self._values @ self._values)
         pairs = list(zip(blocks, residuals, strict=True))
         parts = [evaluator.jacobian(r) for (_, evaluator), r in pairs]
         self._limits = problem.join_limits([*(e.limits for e in self._residuals), problem.limits])
@@ -188,6 +194,15 @@ class Model:
             step, solution = system.solve(values + curved + self._shift, solution.multipliers)
             effort = effort.then(solution.effort)
         agreement = (before - lowest) / promised if promised > 0 else -1.0
+        size = float(best_values @ best_values)
         return Trial(
-            best, best_values[count:], multipliers, damping, agreement, settled, neglectful, effort
+            best,
+            best_values[count:],
+            multipliers,
+            size,
+            damping,
+            agreement,
+            settled,
+            neglectful,
+            effort,
         )

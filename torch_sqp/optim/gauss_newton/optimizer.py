@@ -19,13 +19,13 @@ from torch_sqp.derivatives.residuals import ResidualEvaluators
 from torch_sqp.errors import warn
 from torch_sqp.optim import checks
 from torch_sqp.optim.base import ConstrainedOptimizer
+from torch_sqp.optim.gauss_newton import exchange
 from torch_sqp.optim.gauss_newton.model import Model, Trial
 from torch_sqp.optim.gauss_newton.state import State
 from torch_sqp.optim.gauss_newton.system import LEAST_DAMPING
 from torch_sqp.optim.outcome import Outcome, readings_of
 from torch_sqp.problem.constraint import Constraint
 from torch_sqp.problem.least_squares import LeastSquares
-from torch_sqp.problem.resampled import ResampledConstraint
 from torch_sqp.qp.projection import Effort
 
 _MAX_TRIALS = 8
@@ -47,7 +47,8 @@ class SQPGaussNewton(ConstrainedOptimizer):
 
     Args:
         params: Parameters or groups. A group may set `lower` and `upper`.
-        lr: The share of each step that is taken, in (0, 1] and the same for all groups.
+        lr: The share of each step that is taken, in (0, 1] and the same for all groups. On points
+            that change from step to step, a falling share of that is taken.
         momentum: The damping pulls a step towards this multiple of the last one, not towards zero.
         constraints, lower, upper, qp_solver, writer, log_every, skip_nonfinite: As for `SQPAdam`.
     """
@@ -99,32 +100,40 @@ class SQPGaussNewton(ConstrainedOptimizer):
             )
         lr = self._shared_lr("[0, 1]")
         blocks = self._residuals.of(objective.closure, problem)
-        for constraint in problem.constraints.values():
-            if isinstance(constraint, ResampledConstraint):
-                constraint.resample()
         state = self._state
+        exchange.resample(problem, state.kept)
         model = Model(problem, blocks, point, state, self._solver)
         objective.loss, objective.number = model.loss.to(point.dtype), float(model.loss)
 
-        trial, damping = self._search(model, point, state, lr)
-        violation = float(_lasting(problem, model.distances(trial.values)).norm())
+        state, share = state.met(model.size)
+        lr *= share
+        # Momentum lasts as far as it would with whole steps, so short ones average more samples.
+        carried = self._settings.momentum**share / share
+        target = None if state.velocity is None else carried * state.velocity
+        trial, damping = self._search(model, point, state.damping, target, lr)
+        distances = model.distances(trial.values)
+        violation = float(exchange.lasting(problem, distances).norm())
         if trial.settled and violation:
-            state = state.settled(_lasting(problem, trial.multipliers), violation)
+            state = state.settled(exchange.lasting(problem, trial.multipliers), violation)
         else:
             state = state.stiffened() if trial.neglectful else state.relaxed()
         step = trial.point - point
         alarms = _watch(problem, model, trial, state.alarms)
-        state = replace(state, damping=damping, velocity=step, alarms=alarms)
+        kept = exchange.chosen(problem, distances, self._steps)
+        state = replace(
+            state, damping=damping, velocity=step, reached=trial.size, kept=kept, alarms=alarms
+        )
         details = {"damping": damping * model.scale, "direction_norm": step.norm(), "alpha": lr}
         readings, multipliers = readings_of(problem, model.constraints), trial.multipliers
         return Outcome(
             trial.point, state, readings, problem.split(multipliers), trial.effort, details
         )
 
-    def _search(self, model: Model, point: Tensor, state: State, lr: float) -> tuple[Trial, float]:
+    def _search(
+        self, model: Model, point: Tensor, first: float, target: Tensor | None, lr: float
+    ) -> tuple[Trial, float]:
         """Levenberg and Marquardt's rule: a trial that lowers the merit, and the next damping."""
-        damping, effort = state.damping, Effort()
-        target = None if state.velocity is None else self._settings.momentum * state.velocity
+        damping, effort = first, Effort()
         for _ in range(_MAX_TRIALS):
             trial = model.attempt(damping, target, lr)
             damping, effort = trial.damping, effort.then(trial.effort)
@@ -133,18 +142,9 @@ class SQPGaussNewton(ConstrainedOptimizer):
                 break
             damping, target = min(4 * damping, _MOST_DAMPING), None
         else:
-            trial = trial._replace(point=point, values=model.constraints)
-            damping = min(damping, max(state.damping, 1.0))
+            trial = trial._replace(point=point, values=model.constraints, size=model.size)
+            damping = min(damping, max(first, 1.0))
         return trial._replace(effort=effort), max(damping, LEAST_DAMPING)
-
-
-def _lasting(problem: Problem, vector: Tensor) -> Tensor:
-    """`vector` (m,) with zeros for the rows whose points the next step will replace."""
-    parts = problem.split(vector.clone())
-    for name, part in parts.items():
-        if isinstance(problem.constraints[name], ResampledConstraint):
-            part.zero_()
-    return problem.join([part.flatten() for part in parts.values()])
 
 
 def _watch(

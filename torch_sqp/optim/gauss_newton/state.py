@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_sqp.optim import checkpoint
 from torch_sqp.optim.columns import Conversion
+from torch_sqp.problem.resampled import Kept
 
 # A settled step that has not cut the violation by this factor multiplies the stiffness by it.
 _STIFFENING = 4.0
@@ -15,6 +16,10 @@ _STIFFENING = 4.0
 _MOST_STIFFNESS = 1e8
 # A step that attends to the violation divides the stiffness by this.
 _RELAXING = 1.1
+# After so many fresh samples of points a step is 1/√2 as long, and it goes on falling by that law.
+_SAMPLES = 4
+# Two evaluations on the same points agree to this share, even where round-off is most of them.
+_SAME = 1e-3
 
 
 @dataclass(frozen=True)
@@ -28,13 +33,29 @@ class State(checkpoint.State):
     stiffness: float = 1.0
     # The violation that the last settled step left.
     record: float = math.inf
+    # The squared norm of all residuals and constraints where the last step ended, and the number
+    # of steps that began with another one, and so with fresh points.
+    reached: float | None = None
+    samples: int = 0
+    # By resampled condition, the points that stay.
+    kept: dict[str, Kept] = field(default_factory=dict)
     # By constraint, the violation beyond which the run counts as moving away.
     alarms: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def from_format_1(cls, saved: dict[str, Any]) -> dict[str, Any]:
-        """Format 1 had no alarms. The next step sets them."""
-        return {"alarms": {}}
+        """The next step sets what format 1 lacks."""
+        return {"alarms": {}, "reached": None, "samples": 0, "kept": {}}
+
+    def met(self, size: float) -> tuple["State", float]:
+        """Note a step whose values have this `size`. Also returns the share of it to take.
+
+        A whole step fits fresh points at the expense of all others, and the error then jumps about.
+        """
+        if self.reached is None or math.isclose(size, self.reached, rel_tol=_SAME):
+            return self, 1.0
+        samples = self.samples + 1
+        return replace(self, samples=samples), (1 + samples / _SAMPLES) ** -0.5
 
     def settled(self, multipliers: Tensor, violation: float) -> "State":
         """The method of multipliers' update, once the residuals are what holds a violation up."""
@@ -54,4 +75,4 @@ class State(checkpoint.State):
         return replace(self, velocity=conversion(self.velocity))
 
     def displaced(self) -> "State":
-        return replace(self, velocity=None)
+        return replace(self, velocity=None, reached=None)

@@ -12,9 +12,9 @@ from torch_sqp.qp.solvers import project
 # Rows of the Gram matrix formed at a time: enough for a fast product, and few enough to skip most
 # of the upper triangle.
 _BAND = 128
-# The least damping of a row of unit length: it stands clear of the Gram matrix's round-off. A QR
-# factorisation would allow less, but steps then fit each sample of points at the others' expense.
-LEAST_DAMPING = 1e-14
+# The least damping of a row of unit length. With a thousand close points, the Gram matrix's
+# round-off would outweigh a tenth of it.
+LEAST_DAMPING = 1e-13
 
 
 class DenseGeometry(Geometry):
