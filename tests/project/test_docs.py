@@ -17,8 +17,9 @@ def code_of(page):
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_code(page, tmp_path, monkeypatch):
-    if "import lightning" in code_of(page):
-        pytest.importorskip("lightning")
+    if stacks := re.findall(r"^import (lightning|peft|transformers)$", code_of(page), re.MULTILINE):
+        for stack in stacks:
+            pytest.importorskip(stack)
         pytest.importorskip("accelerate").state.AcceleratorState._reset_state(True)
     monkeypatch.chdir(tmp_path)
     Path("page.py").write_text(code_of(page), "utf-8")

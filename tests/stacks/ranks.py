@@ -8,6 +8,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
+from tests.stacks import distributed_checkpoint
 from tests.support import OPTIMIZERS, closure_of, outputs, train, vector
 from torch_sqp import BatchConstraint, Constraint, SQPError, fairness
 
@@ -148,6 +149,7 @@ def main(folder):
     for kind, layout in CASES:
         job = Job(kind, layout).run(0, 8)
         job.save(folder / f"{kind}-{layout}-{rank}.pt")
+        distributed_checkpoint.save(job, folder / f"{kind}-{layout}")
         found[kind, layout] = job.run(8, 16).point()
     found["from one rank"] = Job("adam", "sharded").load(folder / "single.pt").run(8, 16).point()
 

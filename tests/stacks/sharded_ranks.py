@@ -7,14 +7,13 @@ from unittest import mock
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.distributed import checkpoint
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Shard, distribute_tensor
 
+from tests.stacks import distributed_checkpoint
 from tests.stacks.ranks import failure
-from tests.support import OPTIMIZERS, outputs
+from tests.support import OPTIMIZERS, outputs, through_disk
 from torch_sqp import BatchConstraint, Constrained, Constraint, SQPAdam, fairness
 from torch_sqp.optim import columns
 from torch_sqp.problem.sharding import whole
@@ -117,20 +116,7 @@ class Job:
         self.optimizer.restore()
         return self.point(), self.optimizer.violation()
 
-    def _state(self):
-        self.optimizer.zero_grad()
-        return dict(zip("mo", get_state_dict(self.model, self.optimizer), strict=True))
-
-    def save(self, folder):
-        checkpoint.save(self._state(), checkpoint_id=folder)
-        return self
-
-    def load(self, folder):
-        state = self._state()
-        checkpoint.load(state, checkpoint_id=folder)
-        states = {"model_state_dict": state["m"], "optim_state_dict": state["o"]}
-        set_state_dict(self.model, self.optimizer, **states)
-        return self
+    save, load = distributed_checkpoint.save, distributed_checkpoint.load
 
 
 def largest_exchange(job):
@@ -151,6 +137,7 @@ def faults(rank):
         SQPAdam(job.model.parameters(), constraints=misfit).violation()
     except RuntimeError as error:
         found["forward"] = str(error)
+    job.optimizer.load_state_dict(through_disk(job.optimizer.state_dict()))
     found["after faults"] = job.run(7, STEPS).point()
     return found
 

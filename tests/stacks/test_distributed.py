@@ -4,10 +4,14 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests.stacks import distributed_checkpoint
 from tests.stacks.launch import launch
 from tests.stacks.ranks import CASES, Job
 
-pytestmark = pytest.mark.xdist_group("replicas")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:torch.distributed is"),
+    pytest.mark.xdist_group("replicas"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +36,8 @@ def test_ranks_agree_with_each_other_and_with_one_process(folder, kind, layout):
     assert torch.equal(first, second)
     assert_close(first, Job(kind, layout).run(0, 16).point())
     assert_close(first, Job(kind, layout).load(folder / f"{kind}-{layout}-1.pt").run(8, 16).point())
+    resumed = distributed_checkpoint.load(Job(kind, layout), folder / f"{kind}-{layout}")
+    assert_close(first, resumed.run(8, 16).point())
 
 
 def test_batch_norm_ends_feasible_in_evaluation_mode_on_each_rank(folder):

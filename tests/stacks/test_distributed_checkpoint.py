@@ -1,10 +1,16 @@
+import copy
+
 import pytest
 import torch
-from torch.distributed import checkpoint
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_state_dict,
+    set_optimizer_state_dict,
+)
 
 from tests.optim.adam.test_wrapper import Fit
 from tests.optim.kinds import EveryKind
+from tests.stacks.distributed_checkpoint import load, save
 from tests.support import OPTIMIZERS, Regression, assert_identical
 from torch_sqp import BatchConstraint, Constrained
 
@@ -12,20 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
 
 
 def hand_over(source, target, folder):
-    def state_of(task):
-        task.optimizer.zero_grad()
-        model, optimizer = get_state_dict(task.model, task.optimizer)
-        return {"model": model, "optimizer": optimizer}
-
-    checkpoint.save(state_of(source), checkpoint_id=folder)
-    state = state_of(target)
-    checkpoint.load(state, checkpoint_id=folder)
-    set_state_dict(
-        target.model,
-        target.optimizer,
-        model_state_dict=state["model"],
-        optim_state_dict=state["optimizer"],
-    )
+    save(source, folder)
+    load(target, folder)
 
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
@@ -59,3 +53,13 @@ def test_the_step_that_makes_an_optimizers_state_is_no_step_of_training(tmp_path
     unobserved = BatchConstraint(upper=0)
     optimizer = Constrained(torch.optim.Adam(model.parameters()), constraints=unobserved)
     assert list(get_state_dict(model, optimizer)[1]["state"]) == ["weight", "bias"]
+
+
+def test_a_full_state_goes_to_the_optimizer_itself():
+    whole, resumed = Regression("adam").run(7), Regression("adam").run(2)
+    full = StateDictOptions(full_state_dict=True)
+    weights, state = copy.deepcopy(get_state_dict(whole.model, whole.optimizer, options=full))
+    with pytest.raises(ValueError, match="taken apart"):
+        set_optimizer_state_dict(resumed.model, resumed.optimizer, state, options=full)
+    resumed.load({"model": weights, "optimizer": state})
+    assert_identical(resumed.run(12, 7).model.state_dict(), whole.run(12, 7).model.state_dict())

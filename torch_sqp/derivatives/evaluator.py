@@ -6,12 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torch_sqp.derivatives.assembly import Assembly
 from torch_sqp.derivatives.autodiff import Differentiator
 from torch_sqp.derivatives.calling import Caller
+from torch_sqp.derivatives.given import add_given
 from torch_sqp.derivatives.isolation import (
     RandomState,
     uncompiled,
@@ -24,7 +25,6 @@ from torch_sqp.problem.limits import check_axis, spread
 from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.problem.points import at_points, point_count
 from torch_sqp.problem.ranks import Ranks
-from torch_sqp.problem.sharding import own_part
 from torch_sqp.problem.statement import Statement
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.projection import Box
@@ -259,7 +259,9 @@ class Evaluator(Caller):
         def local() -> None:
             with self._isolated():
                 if self.statement.jacobian is not None:
-                    self._add_given(assembly, self.statement.jacobian, rows)
+                    with torch.enable_grad():
+                        matrix = self._adapted(self.statement.jacobian)(*self._args)
+                    add_given(assembly, matrix, self._args, self.shape, rows, self.label)
                 else:
                     self._add_computed(assembly, rows)
 
@@ -287,33 +289,6 @@ class Evaluator(Caller):
             differentiator.add_points(assembly, at_points(args, points), entries)
         else:
             differentiator.add_rows(assembly, args, len(rows), lambda out: out.reshape(-1)[rows])
-
-    def _add_given(
-        self, assembly: Assembly, given: Callable[..., Any], rows: Tensor | None
-    ) -> None:
-        flat = self._flat
-        tensors = [
-            tensor
-            for arg in tree_leaves(self._args)
-            for tensor in (arg.parameters() if isinstance(arg, nn.Module) else [arg])
-        ]
-        listed = (flat.positions[id(tensor)] for tensor in tensors if id(tensor) in flat.positions)
-        positions = list(dict.fromkeys(listed)) or list(range(len(flat.tensors)))
-        parameters = [flat.tensors[position] for position in positions]
-        sizes = [parameter.numel() for parameter in parameters]
-        with torch.enable_grad():
-            found = self._adapted(given)(*self._args)
-            matrix = torch.as_tensor(found, dtype=flat.dtype, device=flat.device)
-        if matrix.shape not in ((self.size, sum(sizes)), (*self.shape, sum(sizes))):
-            raise ValueError(
-                f"the jacobian of {self.label} must have shape ({self.size}, {sum(sizes)}), one "
-                f"row a value and one column a parameter entry, not {tuple(matrix.shape)}"
-            )
-        matrix = matrix.reshape(self.size, -1)
-        blocks = (matrix if rows is None else matrix[rows]).split_with_sizes(sizes, dim=1)
-        pairs = zip(blocks, parameters, strict=True)
-        own = [own_part(block.reshape(len(block), *p.shape), p) for block, p in pairs]
-        assembly.add(slice(0, assembly.m), positions, own)
 
 
 def flat_limits(statement: Statement, shape: torch.Size, label: str, device: torch.device) -> Box:

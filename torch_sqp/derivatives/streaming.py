@@ -20,6 +20,7 @@ from torch_sqp.derivatives.isolation import uncompiled
 from torch_sqp.derivatives.sharded import in_step
 from torch_sqp.problem import chunks as chunking
 from torch_sqp.problem.chunks import Chunk
+from torch_sqp.problem.held_out import HeldOut
 from torch_sqp.problem.sources import Table
 from torch_sqp.qp.jacobian import Jacobian, Tile
 from torch_sqp.qp.shards import widened
@@ -36,6 +37,7 @@ class StreamingEvaluator(Evaluator):
     """Attributes:
     entry_shape: The shape of one sample's entry, and so of the k means.
     is_dense: Whether each sample that was examined feeds every mean.
+    is_held_out: Whether exact means are of other samples than the draws.
     means: Float64 (k,), at the last exact evaluation.
     """
 
@@ -50,6 +52,7 @@ class StreamingEvaluator(Evaluator):
         output = self._ranks.together(self._examine_some)
         self.entry_shape = output.shape[1:]
         self.is_dense = all(self._ranks.gather(bool(output.all())))
+        self.is_held_out = isinstance(source, HeldOut)
         self.combination = Combination(samples, self.entry_shape, self.label)
         if self._differentiator is not None:
             self._differentiator.looks_linear = False

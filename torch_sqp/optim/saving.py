@@ -107,8 +107,8 @@ class SavedOptimizer(Optimizer):
 
         def check(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             groups = [dict(group) for group in saved.get("param_groups", ())]
-            (others,) = groups[0].pop(_OTHER_KEYS, ({},)) if groups else ({},)
-            saved = saved if "format_version" in saved else saved | others
+            others = groups[0].pop(_OTHER_KEYS, ({},)) if groups else ({},)
+            saved = saved if "format_version" in saved else saved | _unpacked(others)
             keys = {"state", "param_groups", "layout", "settings", *self._export(self._state)}
             saved = checkpoint.current(
                 saved, self._method, self._problem(), type(self._state), keys
@@ -157,6 +157,16 @@ class SavedOptimizer(Optimizer):
             self._reset_attachments()
             self._steps, self._multipliers, self._group = kept
             self._listen(self._problem())
+
+
+def _unpacked(others: Any) -> dict[str, Any]:
+    if not isinstance(others, tuple):
+        raise ValueError(
+            "the checkpoint has been taken apart, as set_state_dict does with "
+            "full_state_dict=True, which drops whatever a fresh optimizer lacks. Give the full "
+            "state to opt.load_state_dict on every rank instead."
+        )
+    return others[0]
 
 
 def _laid_out_like(entry: Any, parameter: Tensor) -> Any:

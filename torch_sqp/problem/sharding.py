@@ -49,7 +49,9 @@ def sharded_like(part: Tensor, parameter: Any) -> Tensor:
     from torch.distributed.tensor import DTensor
 
     layout = {"shape": parameter.shape, "stride": parameter.stride()}
-    return DTensor.from_local(part, parameter.device_mesh, parameter.placements, **layout)
+    # torch.save fails on a DTensor whose slice does not begin its storage. This alias does.
+    alias = torch.from_dlpack(part) if part.numel() else part.clone()
+    return DTensor.from_local(alias, parameter.device_mesh, parameter.placements, **layout)
 
 
 class MeshShards(Shards):

@@ -114,8 +114,10 @@ class Step:
         engine.watch.stop()
         size = state.batch_size or engine.watch.size(problem.ranks)
         sources = engine.sources(problem)
+        for source in sources:
+            source.collect()
         # A gradient that holds a batch_term would let the multipliers raise their own ceiling.
-        is_clean = not any(source.shared_batches()[1] for source in sources)
+        is_clean = not any(source.shared for source in sources)
         peak = max(state.gradient_peak, gradient_norm * is_clean)
         pace, statistics = state.pace.then(rate), None
         if pace.is_settling:

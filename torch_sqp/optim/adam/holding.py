@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from torch_sqp.optim.adam.tracks.exact import Exact
 from torch_sqp.optim.adam.tracks.track import Now, Source
@@ -53,13 +52,12 @@ def hold(
         for track, *parts in zip(tracks, *splits, strict=True):
             track.advance(now, *parts)
     lengths = problem.join([each.row_lengths for each in jacobians])
-    _limit(tracks, gathered("multipliers") * lengths, now.ceiling)
+    _limit(tracks, now.overshoot(gathered("multipliers") * lengths))
     return found.step, found.effort
 
 
-def _limit(tracks: Sequence[Exact], terms: Tensor, ceiling: float) -> None:
+def _limit(tracks: Sequence[Exact], overshoot: float) -> None:
     """Scale all multipliers alike, so that those of rows which oppose each other still cancel."""
-    overshoot = float(vector_norm(terms)) / ceiling
     for track in tracks:
         track.saturated = overshoot > 1
         if track.saturated:

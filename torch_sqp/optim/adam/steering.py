@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from torch_sqp.optim import screening
 from torch_sqp.optim.adam import constants
@@ -104,7 +103,7 @@ def steer(
     # An upper bound on each row's length, which spares a second Gram matrix.
     terms = multipliers.abs() * (mixing.abs() @ basis.row_lengths)
     released = (wanted == 0) & (terms <= _NEGLIGIBLE * terms.max())
-    overshoot = float(vector_norm(terms)) / now.ceiling
+    overshoot = now.overshoot(terms)
     multipliers = multipliers.masked_fill_(released, 0.0) / max(overshoot, 1.0)
     sizes = [len(part.multipliers) for part in parts]
     for (track, source), part, own in zip(

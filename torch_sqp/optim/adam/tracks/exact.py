@@ -137,7 +137,7 @@ class Exact(Track):
             self.drift, self.jacobian_age = 0.0, 0
             if source.statement.samples is not None:
                 self.outer = source.streaming.outer()
-        if left := 1 - source.shared_batches()[1]:
+        if left := 1 - source.shared:
             multipliers = self.tracked(self.multipliers)
             scaled = multipliers if left == 1 else left * multipliers
             self.jacobian.add_transposed(gradient.vector, scaled)

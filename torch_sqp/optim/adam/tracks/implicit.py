@@ -102,7 +102,7 @@ class Implicit(Track):
         earlier = 0 * change if self.held is None else self.held
         self.held = earlier.lerp(self.multipliers, 1 - momentum)
         multipliers = change.add_(self.held, alpha=1 / (1 - momentum ** (now.step + 1)))
-        overshoot = float(vector_norm(multipliers * self.squares.sqrt())) / now.ceiling
+        overshoot = now.overshoot(multipliers * self.squares.sqrt())
         self.multipliers = multipliers.div_(max(overshoot, 1.0))
         return effort._replace(iterations=rough.iterations + effort.iterations)
 

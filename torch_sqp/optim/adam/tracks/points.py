@@ -80,7 +80,7 @@ class Points(Track):
     def measure(self, source: Source, now: Now, gradient: Buffer) -> None:
         if self.is_stale:
             self.landed(source, source.evaluator.values())
-        ranks, (batches, shared) = source.problem.ranks, source.shared_batches()
+        ranks, batches, shared = source.problem.ranks, source.batches, source.shared
         drawn = source.shuffle.batch(self.shape[0], now.step, now.batch_size)
         own = drawn[ranks.number :: ranks.size]
 
@@ -104,8 +104,8 @@ class Points(Track):
         ranks, device = source.problem.ranks, source.problem.flat.host
         found = [(b.indices, b.values if ranks.size == 1 else b.values.cpu()) for b in batches]
         pairs: list[Any] = [pair for part in ranks.gather(found) for pair in part]
-        indices, values = (torch.cat(parts).to(device) for parts in zip(*pairs, strict=True))
-        values = values.double()
+        indices, values = (torch.cat(parts) for parts in zip(*pairs, strict=True))
+        indices, values = indices.to(device), widened(values).to(device)
         if not math.isfinite(values.sum()):
             raise NonFiniteError(f"{source.label} is {float(values.sum())} on a minibatch")
         source.evaluator.check_gradient(gradient.vector)

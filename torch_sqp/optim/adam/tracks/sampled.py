@@ -13,9 +13,7 @@ from torch_sqp.optim.adam import constants
 from torch_sqp.optim.adam.tracks.estimated import Estimated
 from torch_sqp.optim.adam.tracks.track import Now, Source, Track
 from torch_sqp.optim.columns import Conversion
-from torch_sqp.problem.held_out import HeldOut
 from torch_sqp.problem.parameters import Buffer
-from torch_sqp.problem.statement import Batch
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.shards import widened
 
@@ -45,12 +43,12 @@ class Sampled(Estimated):
         return source.check_interval(epoch=source.streaming.draws.samples // now.batch_size)
 
     def measure(self, source: Source, now: Now, gradient: Buffer) -> None:
-        evaluator, (batches, shared) = source.streaming, source.shared_batches()
+        evaluator, shared = source.streaming, source.shared
         with evaluator.following(not now.pace.is_settling):
             if self.outer is None:  # Multipliers that were taken over need it for their first pull.
                 self._update_values(source, now, evaluator.exact_means() if now.step else None)
             if shared == 1:
-                self._blend(now, _mean_of_shared(source, batches))
+                self._blend(now, _mean_of_shared(source))
                 self.product, self.serves = None, 0
             else:
                 if not self.serves:
@@ -61,7 +59,7 @@ class Sampled(Estimated):
                 self.product = self.product if self.serves else None
             # Its own draws have no bias, and their errors cancel over an epoch. Held-out samples,
             # though, have other means than any batch.
-            is_held_out = _is_held_out(source)
+            is_held_out = evaluator.is_held_out
             needs_checks = bool(shared or source.statement.refresh or is_held_out)
             if is_checked := needs_checks and self._is_check_due(source, now):
                 self._anchor(evaluator.exact_means(), now, biased=shared == 1 or is_held_out)
@@ -145,13 +143,9 @@ class Sampled(Estimated):
         self.values, self.means = values, source.streaming.means
 
 
-def _is_held_out(source: Source) -> bool:
-    samples = source.statement.samples
-    return samples is not None and isinstance(samples.source, HeldOut)
-
-
-def _mean_of_shared(source: Source, batches: tuple[Batch, ...]) -> Tensor:
+def _mean_of_shared(source: Source) -> Tensor:
     """The means (k,) of the batches that the loss saw, over all ranks."""
+    batches = source.batches
     entries = batches[0].values if len(batches) == 1 else torch.cat([b.values for b in batches])
     means = widened(entries).mean(0).view(-1).to(source.problem.flat.host)
     return source.problem.ranks.mean(means)

@@ -25,12 +25,19 @@ T = TypeVar("T", bound="Track")
 
 
 class Source:
-    """One constraint of a problem, and its inbox. It holds nothing that a checkpoint needs."""
+    """One constraint of a problem, and its inbox. It holds nothing that a checkpoint needs.
+
+    Attributes:
+        batches: Those whose `batch_term` has joined the loss on this rank, in the step in hand.
+        shared: The share of the ranks that have any.
+    """
 
     def __init__(self, name: str, problem: Problem, inbox: Terms | Observations) -> None:
         self.name, self.problem, self.inbox = name, problem, inbox
         self.statement: Statement = problem.statements[name]
         self.label, self.shuffle = f"constraint {name!r}", Shuffle()
+        self.batches: tuple[Batch, ...] = ()
+        self.shared = 0.0
         # Without an evaluator: the limits as they were read, and the same as (m,).
         self._own_limits: tuple[Box, Box] | None = None
 
@@ -66,13 +73,12 @@ class Source:
         default = max(constants.CHECK_EPOCHS * epoch, constants.LEAST_CHECK_INTERVAL)
         return self.statement.refresh or default
 
-    def shared_batches(self) -> tuple[tuple[Batch, ...], float]:
-        """The batches whose `batch_term` joined the loss here, and the share of ranks with any."""
-        batches = (self.inbox.report() if isinstance(self.inbox, Terms) else None) or ()
-        ranks, share = self.problem.ranks, float(bool(batches))
+    def collect(self) -> None:
+        """Take this step's `batches` from the inbox."""
+        self.batches = (self.inbox.report() if isinstance(self.inbox, Terms) else None) or ()
+        ranks, self.shared = self.problem.ranks, float(bool(self.batches))
         if self.statement.is_per_sample and ranks.size > 1:
-            share = float(ranks.mean(torch.tensor(share, device=ranks.device)))
-        return batches, share
+            self.shared = float(ranks.mean(torch.tensor(self.shared, device=ranks.device)))
 
 
 class Now(NamedTuple):
@@ -85,6 +91,10 @@ class Now(NamedTuple):
     pace: Pace
     batch_size: int
     ceiling: float
+
+    def overshoot(self, terms: Tensor) -> float:
+        """How many times the ceiling the rows' `terms` (m,) come to."""
+        return float(torch.linalg.vector_norm(terms)) / self.ceiling
 
 
 @dataclass
