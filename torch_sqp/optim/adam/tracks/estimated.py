@@ -116,14 +116,16 @@ class Estimated(Track):
         return urgency.argsort(descending=True, stable=True)[: constants.RENEWAL_ROWS]
 
     def _renew(self, rows: Tensor | None, found: Tensor, known: Tensor | None = None) -> None:
-        """Average the gradients `found` for `rows` with the last ones, where they are `known`."""
+        """Average the gradients `found` for `rows`, using them up, with the last where `known`."""
         if self.basis is None or self.ages is None:
             self.basis, self.ages = found, found.new_zeros(len(found))
             return
-        rows = torch.arange(len(found), device=found.device) if rows is None else rows
-        rows = rows.to(found.device)
+        picked = slice(None) if rows is None else rows.to(found.device)
         # A gradient from the last renewal counts as much as the new one, an older one less.
-        share = 1 - 0.5 ** (self.ages[rows] + 1)
+        share = 1 - 0.5 ** (self.ages[picked] + 1)
         share = share if known is None else share * known
-        self.basis = self.basis.index_copy(0, rows, self.basis[rows].lerp(found, share[:, None]))
-        self.ages = (self.ages + 1).index_fill_(0, rows, 0)
+        torch.lerp(self.basis[picked], found, share[:, None], out=found)
+        if rows is not None:
+            found = self.basis.index_copy(0, rows.to(found.device), found)
+        self.basis, self.ages = found, self.ages + 1
+        self.ages[picked] = 0
