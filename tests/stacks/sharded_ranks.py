@@ -12,11 +12,12 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Shard, distribute_tensor
 
 from tests.stacks import distributed_checkpoint
+from tests.stacks.boxed import COLUMNS, boxed_step
 from tests.stacks.ranks import failure
 from tests.support import OPTIMIZERS, outputs, through_disk
 from torch_sqp import BatchConstraint, Constrained, Constraint, SQPAdam, fairness
 from torch_sqp.optim import columns
-from torch_sqp.problem.sharding import whole
+from torch_sqp.problem.sharding import MeshShards, local, own_part, whole
 
 BASES = {
     "adam": lambda p, **options: SQPAdam(p, 0.02, weight_decay=0.1, **options),
@@ -71,6 +72,7 @@ class Job:
         exact = [
             Constraint(lambda: outputs(model, x[:2]) * self.spoil, equals=0.3, name="pins"),
             Constraint(lambda w: w.square().sum(), model[0].weight, upper=1.2, name="norm"),
+            Constraint(lambda w: whole(w)[:3].norm(), model[0].weight, upper=0.8, name="gathered"),
             Constraint(torch.sum, model[0].bias, equals=0.1, jacobian=lambda _: torch.ones(1, 5)),
             Constraint(outputs, model, data=x[:600][mine], chunk_size=128, upper=0.1),
         ]
@@ -117,6 +119,26 @@ class Job:
         return self.point(), self.optimizer.violation()
 
     save, load = distributed_checkpoint.save, distributed_checkpoint.load
+
+
+def across_kinks_and_bounds():
+    """Where `restore` goes from a corner of an L1 ball, inside a box that it runs into."""
+    job = Job("adam", "none")
+    weight = job.model[0].weight
+    start = 3 * torch.eye(5, 3).double() + 1e-4 * torch.randn(5, 3).double()
+    local(weight).detach().copy_(own_part(start, weight))
+    ball = Constraint(lambda w: w.abs().sum(), weight, upper=8.4)
+    lower = start - torch.linspace(0.01, 1, 15).view(5, 3)
+    assert SQPAdam([weight], constraints=ball, lower=lower).restore().feasible
+    return job.point()
+
+
+def boxed_on_ranks():
+    """This rank's part of the step, the multipliers, and whether the ranks pooled their kinks."""
+    like = distribute_tensor(torch.ones(COLUMNS), init_device_mesh("cpu", (2,)), [Shard(0)])
+    shards = MeshShards([like])
+    with mock.patch.object(shards, "pooled", wraps=shards.pooled) as pooled:
+        return *boxed_step(lambda tensor: own_part(tensor, like), shards), pooled.called
 
 
 def largest_exchange(job):
@@ -176,6 +198,8 @@ def main(folder):
         found[case, "resumed"] = Job(*case).load(folder / f"{name}-one").run(7, STEPS).point()
     job = Job("adam", "bounds").run(0, 1)
     found["columns"] = [track.jacobian.n for track in job.optimizer._state.tracks.values()]
+    found["kinks"] = across_kinks_and_bounds()
+    found["boxed"] = boxed_on_ranks()
     found["exchange"] = largest_exchange(Job("adam", "observed"))
     with mock.patch.object(columns, "MOST_ENTRIES", 0):
         for case in (("adam", "exact"), ("sgd", "data"), ("adam", "observed")):

@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch import nn
 
+from tests.stacks.boxed import boxed_step
 from tests.stacks.narrow_device import DEVICE, simulated
 from tests.support import OPTIMIZERS, Regression, closure_of, outputs, train
 from torch_sqp import (
@@ -122,6 +123,10 @@ def test_every_kind_of_constraint_up_to_its_landing(kind, base):
         return before
 
     on_both(work)
+
+
+def test_the_search_along_bounds():
+    on_both(lambda device: boxed_step(lambda tensor: tensor.to(device)))
 
 
 def test_very_many_equalities():

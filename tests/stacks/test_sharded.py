@@ -3,8 +3,9 @@
 import pytest
 import torch
 
+from tests.stacks.boxed import boxed_step
 from tests.stacks.launch import launch
-from tests.stacks.sharded_ranks import CASES, STEPS, Job
+from tests.stacks.sharded_ranks import CASES, STEPS, Job, across_kinks_and_bounds
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:torch.distributed is"),
@@ -52,6 +53,17 @@ def test_jacobians_too_large_for_a_checkpoint_are_measured_again(folder, case):
     expected, _ = both(folder, (case, "restored"))[0]
     assert set(stored) == {None} and violation < 1e-9
     assert point.dist(expected) < expected.dist(Job(*case).point()) / 4
+
+
+def test_restoring_across_kinks_and_bounds(folder):
+    assert_close(both(folder, "kinks"), [across_kinks_and_bounds()] * 2)
+
+
+def test_the_search_along_bounds_spans_the_ranks(folder):
+    (first, multipliers, has_pooled), (second, *_) = both(folder, "boxed")
+    found = torch.cat([first, second]), multipliers
+    torch.testing.assert_close(found, boxed_step(), atol=1e-4, rtol=0)
+    assert has_pooled
 
 
 def test_a_rank_holds_its_own_columns_and_sums_only_rows(folder):

@@ -14,13 +14,14 @@ from torch_sqp.qp.shards import widened
 
 # Two evaluations count as the same within this many units of round-off.
 ROUND_OFF = 100
+_GATHERERS = ("torch.distributed.fsdp", "torch.distributed.tensor")
 _CALLER = "torch_sqp.derivatives.calling"
 
 
 class WorkCounter(TorchFunctionMode):
     """Counts the tensor entries that a call computes: a measure of cost that needs no clock.
 
-    What FSDP does to gather the parameters is no part of the function, and differs by rank.
+    What torch does to gather sharded parameters is no part of the function, and differs by rank.
     """
 
     def __init__(self) -> None:
@@ -30,7 +31,7 @@ class WorkCounter(TorchFunctionMode):
         self.read: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if _is_inside_fsdp():
+        if _is_gathering():
             return func(*args, **(kwargs or {}))
         for arg in tree_leaves((args, kwargs)):
             if type(arg) is Tensor and not is_functorch_wrapped_tensor(arg):
@@ -41,10 +42,10 @@ class WorkCounter(TorchFunctionMode):
         return result
 
 
-def _is_inside_fsdp() -> bool:
+def _is_gathering() -> bool:
     frame = inspect.currentframe()
     while frame and (module := frame.f_globals.get("__name__", "")) != _CALLER:
-        if module.startswith("torch.distributed.fsdp"):
+        if module.startswith(_GATHERERS):
             return True
         frame = frame.f_back
     return False

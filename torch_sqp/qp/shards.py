@@ -6,6 +6,7 @@ the CPU if that device has no float64.
 """
 
 import functools
+import re
 
 import torch
 from torch import Tensor
@@ -15,8 +16,8 @@ from torch import Tensor
 def host_of(device: torch.device) -> torch.device:
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError) as error:
-        if "float64" not in str(error).lower() and "double" not in str(error).lower():
+    except (TypeError, RuntimeError) as error:  # MPS raises the first; the second may be any fault.
+        if isinstance(error, RuntimeError) and not re.search("float64|[dD]ouble", str(error)):
             raise
         return torch.device("cpu")
     return device
