@@ -18,6 +18,8 @@ _MOST_STIFFNESS = 1e8
 _RELAXING = 1.1
 # After so many fresh samples of points a step is 1/√2 as long, and it goes on falling by that law.
 _SAMPLES = 4
+# Shorter steps mend a residual in a thin layer more slowly than momentum makes new ones.
+_LEAST_SHARE = 1 / 8
 # Two evaluations on the same points agree to this share, even where round-off is most of them.
 _SAME = 1e-3
 
@@ -55,7 +57,7 @@ class State(checkpoint.State):
         if self.reached is None or math.isclose(size, self.reached, rel_tol=_SAME):
             return self, 1.0
         samples = self.samples + 1
-        return replace(self, samples=samples), (1 + samples / _SAMPLES) ** -0.5
+        return replace(self, samples=samples), max((1 + samples / _SAMPLES) ** -0.5, _LEAST_SHARE)
 
     def settled(self, multipliers: Tensor, violation: float) -> "State":
         """The method of multipliers' update, once the residuals are what holds a violation up."""
