@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import torch
+
 
 def launch(module, folder, ranks=2):
     with socket.create_server(("127.0.0.1", 0)) as free:
@@ -18,3 +20,12 @@ def launch(module, folder, ranks=2):
         check=True,
         timeout=300,
     )
+
+
+def both(folder, key):
+    """What each of two ranks has saved under `key`."""
+    return [torch.load(folder / f"found{rank}.pt", weights_only=True)[key] for rank in (0, 1)]
+
+
+def assert_close(found, expected):
+    torch.testing.assert_close(found, expected, atol=1e-7, rtol=0)

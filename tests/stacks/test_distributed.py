@@ -5,7 +5,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.stacks import distributed_checkpoint
-from tests.stacks.launch import launch
+from tests.stacks.launch import assert_close, both, launch
 from tests.stacks.ranks import CASES, Job
 
 pytestmark = [
@@ -20,14 +20,6 @@ def folder(tmp_path_factory):
     Job("adam", "sharded").run(0, 8).save(folder / "single.pt")
     launch("tests.stacks.ranks", folder)
     return folder
-
-
-def both(folder, key):
-    return [torch.load(folder / f"found{rank}.pt", weights_only=True)[key] for rank in (0, 1)]
-
-
-def assert_close(found, expected):
-    torch.testing.assert_close(found, expected, atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize(("kind", "layout"), CASES)

@@ -125,6 +125,25 @@ def test_every_kind_of_constraint_up_to_its_landing(kind, base):
     on_both(work)
 
 
+def test_fairness_takes_float64_arrays():
+    def work(device):
+        x = torch.randn(60, 3).double().numpy()
+        model, groups, weights = nn.Linear(3, 1).to(device), x[:, 0] > 0, x[:, 1] ** 2
+        parity = fairness.demographic_parity(model, x, groups, limit=0.01, weights=weights)
+        optimizer = SQPAdam(model.parameters(), 0.01, constraints=parity)
+
+        def loss():
+            found = model(torch.from_numpy(x).float().to(device))
+            return found.square().mean() + parity.batch_term(found, range(60))
+
+        train(optimizer, loss, 3)
+        labels = torch.from_numpy(x[:, 2] > 0).to(device)
+        report = fairness.audit(model, x, groups, labels, weights=weights)
+        return [model.weight, *(each[0] for each in report.difference.values())]
+
+    on_both(work)
+
+
 def test_the_search_along_bounds():
     on_both(lambda device: boxed_step(lambda tensor: tensor.to(device)))
 

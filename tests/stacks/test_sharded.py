@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.stacks.boxed import boxed_step
-from tests.stacks.launch import launch
+from tests.stacks.launch import assert_close, both, launch
 from tests.stacks.sharded_ranks import CASES, STEPS, Job, across_kinks_and_bounds
 
 pytestmark = [
@@ -20,14 +20,6 @@ def folder(tmp_path_factory):
         Job(*case).run(0, 7).save(folder / f"{'-'.join(case)}-one")
     launch("tests.stacks.sharded_ranks", folder)
     return folder
-
-
-def both(folder, key):
-    return [torch.load(folder / f"found{rank}.pt", weights_only=True)[key] for rank in (0, 1)]
-
-
-def assert_close(found, expected):
-    torch.testing.assert_close(found, expected, atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize("case", CASES, ids="-".join)

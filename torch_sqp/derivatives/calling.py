@@ -18,6 +18,7 @@ from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.problem.ranks import Ranks
 from torch_sqp.problem.statement import Statement
 from torch_sqp.problem.watch import Watch
+from torch_sqp.qp.shards import copied_to
 
 
 class Caller:
@@ -72,11 +73,7 @@ class Caller:
         """`data`, or a copy if it is on another device or autograd could not save it."""
         if data.device == self._flat.device and not data.is_inference():
             return data
-        is_too_wide = data.dtype == torch.float64 and self._flat.host != self._flat.device
-        copy = data.detach().to(
-            self._flat.device, torch.float32 if is_too_wide else None, copy=True
-        )
-        return copy.requires_grad_(data.requires_grad)
+        return copied_to(data.detach(), self._flat.device).requires_grad_(data.requires_grad)
 
     @contextlib.contextmanager
     def _isolated(self) -> Iterator[None]:

@@ -18,6 +18,7 @@ from torch_sqp.derivatives.isolation import unwrap
 from torch_sqp.fairness.data import Data, group_name
 from torch_sqp.fairness.outputs import Reader, predict
 from torch_sqp.problem.chunks import map_tensors
+from torch_sqp.qp.shards import copied_to
 
 
 class Estimate(NamedTuple):
@@ -126,7 +127,7 @@ def _outputs(model: Any, data: Data, reader: Reader) -> Tensor:
 
     def run(inputs: Any, count: int) -> Tensor:
         if weight is not None:
-            inputs = map_tensors(partial(Tensor.to, device=weight.device), inputs)
+            inputs = map_tensors(partial(copied_to, device=weight.device), inputs)
         outputs = predict(model, inputs, count, "audit")
         reader.notice(outputs)
         return outputs.detach().cpu()

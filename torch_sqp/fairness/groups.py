@@ -16,6 +16,7 @@ from torch_sqp.problem.limits import Limits, as_limit
 from torch_sqp.problem.points import checked_indices
 from torch_sqp.problem.statement import Batch
 from torch_sqp.qp.projection import Box
+from torch_sqp.qp.shards import copied_to
 
 # From the model's outputs, and perhaps the samples' labels, to the samples' statistics.
 Head = Callable[..., Tensor]
@@ -59,7 +60,7 @@ class GroupConstraint(Constraint):
         indices = checked_indices(indices, len(rows), outputs, self.name)
         if not self._cells.groups:  # No optimizer has evaluated it, so there is nothing to pull.
             return outputs.new_zeros(())
-        rest = (each.to(outputs.device) for each in take(rows.rest, indices))
+        rest = (copied_to(each, outputs.device) for each in take(rows.rest, indices))
         entries = self._entries.of_outputs(outputs, *rest)
         return self._term(Batch(entries, entries))
 

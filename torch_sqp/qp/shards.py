@@ -29,6 +29,12 @@ def widened(tensor: Tensor) -> Tensor:
     return (tensor if host_of(device) == device else tensor.cpu()).double()
 
 
+def copied_to(tensor: Tensor, device: torch.device) -> Tensor:
+    """A copy of a user's data on `device`, rounded to float32 if that has no float64."""
+    is_too_wide = tensor.dtype == torch.float64 and host_of(device) != device
+    return tensor.to(device, torch.float32 if is_too_wide else None, copy=True)
+
+
 class Shards:
     """Sums over all entries of a vector (n,). Here one process holds them all.
 
