@@ -10,7 +10,7 @@ from tqdm import trange
 
 from torch_sqp import LeastSquares, SQPGaussNewton, physics
 
-STEPS, SPEED = 100, 20
+STEPS, SPEED = 200, 20
 LOWER, UPPER = [0, 0], [1, 2 * pi]  # The corners of the domain, as (t, x).
 
 

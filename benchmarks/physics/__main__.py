@@ -42,6 +42,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--rival-seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--share", type=float, default=1.0, help="of each problem's time")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--plot", action="store_true", help="write docs/images/physics.png")
@@ -50,8 +51,8 @@ def main() -> None:
     settings = stored()
     jobs = [
         (name, method, seed, args.share * PROBLEMS[name].seconds, *setting.values())
-        for seed in args.seeds
         for method in args.methods
+        for seed in (args.seeds if method == OURS else args.rival_seeds)
         for name in args.problems
         for setting in [{"weight": 0.0, "lr": 0.0} if method == OURS else settings[name][method]]
     ]
