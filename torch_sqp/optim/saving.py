@@ -107,7 +107,7 @@ class SavedOptimizer(Optimizer):
 
         def check(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             groups = [dict(group) for group in saved.get("param_groups", ())]
-            others = groups[0].pop(_OTHER_KEYS, ({},)) if groups else ({},)
+            others: Any = groups[0].pop(_OTHER_KEYS, ({},)) if groups else ({},)
             saved = saved if "format_version" in saved else saved | _unpacked(others)
             keys = {"state", "param_groups", "layout", "settings", *self._export(self._state)}
             saved = checkpoint.current(
