@@ -11,7 +11,6 @@ from torch_sqp.derivatives import graph
 from torch_sqp.derivatives.assembly import Assembly
 from torch_sqp.derivatives.isolation import keep_compiled_graphs, unseen_by_ddp
 from torch_sqp.derivatives.per_sample import PerSampleWatch
-from torch_sqp.problem.graph import leaves as graph_leaves
 from torch_sqp.problem.graph import nodes
 from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.qp.shards import widened
@@ -75,7 +74,7 @@ class Observer:
         """Differentiates multipliers (m,) · values, if given, and the `rows`, or all if None."""
         output = values.reshape(-1)
         graph_nodes = nodes(output)
-        leaves = self._leaves(flat, output)
+        leaves = self._leaves(flat, output, graph_nodes)
         seen = output.isfinite()
         complete = bool(seen.all())
         self._check(values, leaves, complete or bool(seen.any()), multipliers)
@@ -98,9 +97,9 @@ class Observer:
         totals = widened(torch.stack([torch.where(seen, output.detach(), 0), seen]))
         return Observation(totals, 1, tuple(leaves), *found)
 
-    def _leaves(self, flat: FlatParameters, output: Tensor) -> list[Tensor]:
+    def _leaves(self, flat: FlatParameters, output: Tensor, graph_nodes: list) -> list[Tensor]:
         if flat.modules is None:
-            return graph_leaves(output) if output.grad_fn is not None else []
+            return [node.variable for node in graph_nodes if hasattr(node, "variable")]
         leaves = flat.modules.leaves(output)
         if 0 < flat.shards.sum(output.new_tensor(bool(leaves))) < flat.shards.ranks:
             raise ValueError(

@@ -92,14 +92,19 @@ class ShardedModules:
         )
 
     @contextlib.contextmanager
-    def loss_set_aside(self) -> Iterator[None]:
-        """Inside there are no gradients, reduced or pending, and no hooks on their arrival."""
+    def loss_set_aside(self, others: Iterable[Tensor] = ()) -> Iterator[None]:
+        """Inside there are no gradients, reduced or pending, and no hooks on their arrival.
+
+        The gradients of `others`, which FSDP need not manage, are set aside too.
+        """
         with contextlib.ExitStack() as stack:
 
             def swap(owner: Any, key: str, value: Any) -> None:
                 stack.callback(setattr, owner, key, getattr(owner, key))
                 setattr(owner, key, value)
 
+            for tensor in others:
+                swap(tensor, "grad", None)
             for group in self._groups():
                 for key, value in _AVERAGING.items():
                     swap(group, key, value)
@@ -117,16 +122,9 @@ class ShardedModules:
         self, output: Tensor, inputs: Sequence[Tensor], seed: Tensor, keep: bool
     ) -> list[Tensor | None]:
         """This rank's slices of the gradient of seed · output, averaged over the ranks."""
-        others = [(leaf, leaf.grad) for leaf in graph.leaves(output)]
-        try:
-            with self.loss_set_aside():
-                for leaf, _ in others:
-                    leaf.grad = None
-                output.backward(seed, retain_graph=keep)
-                return [None if p.grad is None else own_part(p.grad, p) for p in inputs]
-        finally:
-            for leaf, gradient in others:
-                leaf.grad = gradient
+        with self.loss_set_aside(graph.leaves(output)):
+            output.backward(seed, retain_graph=keep)
+            return [None if p.grad is None else own_part(p.grad, p) for p in inputs]
 
 
 class _OnlyForward(TorchFunctionMode):
