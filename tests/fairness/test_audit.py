@@ -139,3 +139,20 @@ def test_intervals_cover_the_truth_about_as_often_as_they_say(kind):
     coverage = np.mean(covered, 0)
     # Three standard errors of the simulation below; above, exact intervals of counts are wider.
     assert coverage.min() > 0.73 and coverage[:6].max() < 0.92, coverage
+
+
+def test_a_declared_category_without_samples_is_named_and_left_out_as_in_fairlearn():
+    metrics, pd = pytest.importorskip("fairlearn.metrics"), pytest.importorskip("pandas")
+    net, inputs, labels, codes = population()
+    groups = pd.Series(codes.numpy()).astype("category")
+    assert not fairness.audit(net, inputs, groups).caveats
+    groups = groups.cat.add_categories([77])
+    report = fairness.audit(net, inputs, groups)
+    assert report.caveats == ["Nothing is known of groups [77]: they have no samples."]
+    frame = metrics.MetricFrame(
+        metrics=metrics.selection_rate,
+        y_true=labels.numpy(),
+        y_pred=decisions(net, inputs),
+        sensitive_features=groups,
+    )
+    assert report.difference["selection rate"].value == pytest.approx(frame.difference())

@@ -44,6 +44,16 @@ def test_a_constraints_missing_field_is_named_and_changes_nothing():
     assert_identical(task.snapshot(), before)
 
 
+@pytest.mark.parametrize("size", [1, 77])  # One entry would be broadcast in silence.
+def test_a_moment_of_the_wrong_shape_is_refused_at_load(size):
+    task = Regression("adam").run(2)
+    before, saved = task.snapshot(), Regression("adam").run(1).snapshot()["optimizer"]
+    saved["state"][0]["exp_avg_sq"] = torch.ones(size)
+    with pytest.raises(ValueError, match="exp_avg_sq has shape"):
+        task.optimizer.load_state_dict(saved)
+    assert_identical(task.snapshot(), before)
+
+
 def test_when_the_second_optimizer_refuses_the_first_is_put_back():
     task = Fit("list").run(3)
     task.bases[1].register_load_state_dict_post_hook(refuse)

@@ -119,6 +119,9 @@ def audit(
         raise ValueError("audit: all weights are zero")
     found = _outputs(model, data, reader)
     report, miss = Audit(float(confidence), {}, {}, {}, reader.doubts), 1 - confidence
+    declared = getattr(getattr(groups, "dtype", None), "categories", ())  # As pandas has them.
+    if absent := [each for each in declared if each not in names]:
+        report.caveats.append(f"Nothing is known of groups {absent}: they have no samples.")
     is_bounded = hard or reader.kind != "values"
     if not is_bounded:
         report.caveats.append(_UNSEEN.format("values"))

@@ -17,7 +17,7 @@ from torch_sqp.monitor.record import StepRecord
 from torch_sqp.optim import checks
 from torch_sqp.optim.first_order.base import FirstOrderOptimizer
 from torch_sqp.optim.first_order.constraints.context import Proposal
-from torch_sqp.optim.first_order.moments import Moments, to_inverse_metric
+from torch_sqp.optim.first_order.moments import Moments, check_shapes, to_inverse_metric
 from torch_sqp.optim.first_order.state import State
 from torch_sqp.optim.outcome import Outcome
 from torch_sqp.problem.constraint import Constraint
@@ -96,6 +96,11 @@ class SQPAdam(FirstOrderOptimizer):
         if not self._steps:  # Tools that load in place need the moments to be there.
             self._moments_of(self._problem().flat).publish()
         return super().state_dict()
+
+    def _load_entries(self, entries: dict[Tensor, Any], saved: dict[str, Any]) -> None:
+        for parameter, entry in entries.items():
+            check_shapes(parameter, entry)
+        super()._load_entries(entries, saved)
 
     def _starting_point(self, flat: FlatParameters) -> Tensor:
         return flat.read(self._moments_of(flat).point)

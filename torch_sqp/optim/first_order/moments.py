@@ -122,6 +122,15 @@ class Moments:
         self._state.update(zip(self.flat.tensors, self._entries, strict=True))
 
 
+def check_shapes(parameter: Tensor, entry: dict[str, Any]) -> None:
+    for key in _KEYS:
+        if key in entry and entry[key].shape != parameter.shape:
+            raise ValueError(
+                f"the checkpoint's {key} has shape {tuple(entry[key].shape)}, for a parameter of "
+                f"shape {tuple(parameter.shape)}"
+            )
+
+
 def invert(scale: Tensor, mean: float) -> Tensor:
     """Turn `scale`, whose `mean` is given, into its capped reciprocal."""
     return scale.clamp_(min=(mean + _LEAST_SCALE) / constants.METRIC_CAP).reciprocal_()
