@@ -34,6 +34,8 @@ _SLACK = 100
 # The longest step, as a share of the parameters' own length. A longer one can lower the merit and
 # still saturate a layer, or carry a coefficient through zero into a valley that has no end.
 _TRUST = 0.2
+# On fresh points, a step as long as the parameters costs at least this multiple of the merit.
+_CAUTION = 40.0
 # A violation is slight if a move of this length in the parameters would remove any one row's. It
 # is then left alone, unless removing it costs less than this share of the loss.
 _SLIGHT, _AFFORDABLE = 1e-5, 0.1
@@ -143,6 +145,17 @@ class Model:
         price = trial.multipliers.abs() @ self._problem.limits.excess(trial.values).abs()
         is_slight = largest(self.distances(trial.values)) < _SLIGHT
         return not (is_slight and price > _AFFORDABLE * self.loss)
+
+    def damping_for_fresh_points(self) -> float:
+        """A least damping that falls with the merit, as in the method of Fan and Yuan.
+
+        A network can fit any few points, so a step's agreement on its own points says little. Less
+        damped steps meet the conditions by layers too thin for the next points to find.
+        """
+        if self._count >= self._problem.flat.n:
+            return 0.0
+        length = extent(self._start, self._units)
+        return _CAUTION * self._merit(self._values) / (self.scale * length**2)
 
     def _merit(self, values: Tensor) -> float:
         return float(self._weights @ self._limits.excess(values + self._shift).square())

@@ -119,7 +119,8 @@ class SQPGaussNewton(ConstrainedOptimizer):
         # Momentum lasts as far as it would with whole steps, so short ones average more samples.
         carried = self._settings.momentum**share / share
         target = None if state.velocity is None else carried * state.velocity
-        trial, damping = self._search(model, point, state.damping, target, lr)
+        least = model.damping_for_fresh_points() if share < 1 else 0.0
+        trial, damping = self._search(model, point, max(state.damping, least), target, lr)
         distances = model.distances(trial.values)
         violation = float(sample.lasting(distances).norm())
         is_settled = trial.settled and violation > 0
