@@ -10,3 +10,9 @@ from benchmarks.sweep.kinds import KINDS
 def test_a_random_problem_ends_feasible_at_the_optimum(seed):
     result = run(seed)
     assert is_right(result) and not result["warnings"], result
+
+
+def test_a_kl_multiplier_does_not_wind_up_while_lr_is_too_high_for_the_limit():
+    """This case has a step schedule. A wound-up multiplier ends it far inside its limit."""
+    result = run(10_123)
+    assert is_right(result), result

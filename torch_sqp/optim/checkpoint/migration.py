@@ -37,13 +37,13 @@ def _from_format_2(saved: Checkpoint) -> Checkpoint:
         shares = [each / max(lrs) if max(lrs) else 1.0 for each in lrs]
         stage = lr, peak, min(restored, peak / 100)
         saved["stages"] = [[share * each for each in stage] for share in shares]
-        saved["squared_steps"] = math.inf
+        saved["squared_steps"], saved["gradient_rms"] = math.inf, saved["gradient_peak"]
         saved["constraints"] = {n: _constraint_from_format_2(c) for n, c in saved["tracks"].items()}
     return saved
 
 
 def _constraint_from_format_2(old: Checkpoint) -> Checkpoint:
-    new: Checkpoint = dict.fromkeys(("frequencies", "row_lengths", "iterations"))
+    new: Checkpoint = dict.fromkeys(("frequencies", "misses", "row_lengths", "iterations"))
     new |= {"gain": 1.0, "has_held": False}
     new |= _renamed(old, _RENAMED_IN_CONSTRAINTS) | {"kind": old["kind"].lower(), "noise": None}
     if old["kind"] != "Implicit":

@@ -71,10 +71,12 @@ class FirstOrderOptimizer(ConstrainedOptimizer):
         if not (step.restores and any(each.needs_restoration() for each in step.states.values())):
             return outcome
         problem.flat.write(outcome.point)
-        _, values = self._restore(problem, outcome.state, None, MAX_STEPS)
+        state = replace(outcome.state, reference_point=None)
+        # Several restorations close a schedule, and only the first finds slack worth spending.
+        is_repeat = any(stage.has_restored for stage in self._state.stages)
+        _, values = self._restore(problem, state if is_repeat else outcome.state, None, MAX_STEPS)
         for name, part in problem.split(values).items():
             step.states[name].note_restoration(part.reshape(-1))
-        state = replace(outcome.state, reference_point=None)
         return outcome._replace(point=problem.flat.read(), state=state)
 
     def _unit_metric(self, flat: FlatParameters, state: Any) -> Tensor:

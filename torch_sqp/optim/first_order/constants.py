@@ -51,9 +51,11 @@ SIGNIFICANT = 3.0
 # In one update, a multiplier changes by this share of itself for each unit of its row's lag.
 BOOST, MOST_LAG = 0.2, 4.0
 # Jᵀy is wound up beyond this share of the loss's largest gradient. Its growth then slows by the
-# square of that excess, which counts up to the second figure. That figure also ends the boost.
+# square of that excess, which counts up to the second figure.
 WINDUP, MOST_WINDUP = 0.25, 4.0
-# It is not, if the loss's gradient cancels this share of it.
+# For a limit that has held before, it stops growing at this multiple of the loss's usual gradient.
+HELD_WINDUP = 1.5
+# Neither applies if the loss's gradient cancels this share of it.
 OPPOSED = 0.8
 # An exact evaluation comes after this many epochs of minibatches, and no sooner than these steps.
 CHECK_EPOCHS, LEAST_CHECK_INTERVAL = 4, 100

@@ -23,7 +23,7 @@ from torch_sqp.optim.first_order.constraints.estimated import Estimated
 from torch_sqp.optim.first_order.constraints.exact import Exact
 from torch_sqp.optim.first_order.constraints.observed import Observed, observation_of
 from torch_sqp.optim.first_order.constraints.pending import PendingObservations, PendingTerms
-from torch_sqp.optim.first_order.multiplier_update import update_multipliers, windup
+from torch_sqp.optim.first_order.multiplier_update import unopposed_length, update_multipliers
 from torch_sqp.optim.first_order.state import State
 from torch_sqp.optim.outcome import Outcome
 from torch_sqp.problem.parameters import Buffer
@@ -33,6 +33,8 @@ from torch_sqp.qp.projection import Effort
 T = TypeVar("T", bound=ConstraintState)
 # Where the loss has no gradient at all, the ceiling is taken from this one: Adam's usual ε.
 _LEAST_GRADIENT = 1e-8
+# A step's share in the gradient's mean square, as in Adam's second moment.
+_MEMORY = 1e-3
 
 
 class Engine:
@@ -104,17 +106,21 @@ class Step:
         # A gradient that holds a batch_term would let the multipliers raise their own ceiling.
         is_clean = not any(constraint.shared for constraint in constraints)
         peak = max(saved.gradient_peak, gradient_norm * is_clean)
+        share = max(1 / (count + 1), _MEMORY) if saved.gradient_rms else 1.0
+        rms = ((1 - share) * saved.gradient_rms**2 + share * gradient_norm**2) ** 0.5
         pairs = zip(saved.stages_of(len(lrs)), lrs, strict=True)
         stages, due = zip(*(stage.then(lr) for stage, lr in pairs), strict=True)
         leading = max(stages, key=lambda stage: stage.peak * (stage.lr > 0))
         scale = max(peak, _LEAST_GRADIENT)
-        self._context = StepContext(count, leading.lr, leading.ratio, scale, engine.solver)
+        self._context = StepContext(count, leading.lr, leading.ratio, scale, rms, engine.solver)
         self._problem, self._earlier, self.restores = problem, saved.constraints, any(due)
         self.states = {c.name: engine.state_for(c, self._earlier.get(c.name)) for c in constraints}
-        self._windup = 0.0
+        self._unopposed = 0.0
         self._begins_anew = any(state.basis is None for state in self._of_kind(Estimated))
         stages = stages if any(lrs) else saved.stages
-        self._state = replace(saved, constraints=self.states, stages=stages, gradient_peak=peak)
+        self._state = replace(
+            saved, constraints=self.states, stages=stages, gradient_peak=peak, gradient_rms=rms
+        )
 
     def _of_kind(self, kind: type[T]) -> list[T]:
         return [state for state in self.states.values() if isinstance(state, kind)]
@@ -125,7 +131,7 @@ class Step:
             earlier = [self._earlier.get(state.constraint.name) for state in exact]
             projection.linearize(exact, earlier, self._context)
         if self._context.updates_multipliers:
-            self._windup = windup(self._of_kind(Estimated), self._context, gradient.vector)
+            self._unopposed = unopposed_length(self._of_kind(Estimated), gradient.vector)
         for state in self.states.values():
             state.measure(self._context, gradient)
 
@@ -171,7 +177,7 @@ class Step:
         if reference is None or not is_due:
             return reference, Effort()
         correction, effort = update_multipliers(
-            states, context, proposal, point - reference, self._windup
+            states, context, proposal, point - reference, self._unopposed
         )
         if correction is None:
             return point.clone(), effort

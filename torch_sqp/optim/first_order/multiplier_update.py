@@ -78,21 +78,15 @@ def _lags(
     return torch.cat(found)
 
 
-def windup(states: Sequence[Estimated], context: StepContext, gradient: Tensor) -> float:
-    """By what factor the multipliers have outgrown the loss, whose `gradient` is (n,).
-
-    A limit may simply need more training. Multipliers that go on growing meanwhile drown the loss.
-    Those that the loss visibly opposes are needed, however large.
-    """
+def unopposed_length(states: Sequence[Estimated], gradient: Tensor) -> float:
+    """‖Jᵀy‖, or 0 if the loss's `gradient` (n,) cancels it: such multipliers are needed."""
     states = [state for state in states if state.basis is not None]
     if not states or any(state.constraint.shared for state in states):  # It holds a batch_term.
         return 0.0
     vjp = torch.stack([state.stored_vjp(state.multipliers) for state in states]).sum(0)
     sums = torch.stack([vjp @ vjp, vjp @ gradient])
     square, overlap = states[0].constraint.flat.shards.sum(sums).tolist()
-    if -overlap >= square * constants.OPPOSED:
-        return 0.0
-    return square**0.5 / (constants.WINDUP * context.gradient_peak)
+    return 0.0 if -overlap >= square * constants.OPPOSED else square**0.5
 
 
 def update_multipliers(
@@ -100,7 +94,7 @@ def update_multipliers(
     context: StepContext,
     proposal: Proposal,
     travelled: Tensor,
-    windup: float,
+    unopposed: float,
 ) -> tuple[Tensor | None, Effort]:
     """Renew the multipliers after steps that moved by `travelled` (n,). Returns the correction."""
     problem, steps = states[0].constraint.problem, constants.UPDATE_INTERVAL
@@ -117,7 +111,9 @@ def update_multipliers(
     gram = steps * (mixing @ basis.gram(proposal.inverse_metric, precise=False) @ mixing.T)
     geometry = Geometry.of_gram(gram)
     limits = problem.join_limits([part.limits for part in parts])
-    # As lr runs down, there is no time left to hold back.
+    # Anti-windup. A limit may simply need more training, and multipliers that go on growing
+    # meanwhile drown the loss. As lr runs down, though, there is no time left to hold back.
+    windup = unopposed / (constants.WINDUP * context.gradient_peak)
     slowdown = max(min(windup, constants.MOST_WINDUP) * context.averaging_factor, 1.0) ** 2
     radius = constants.REACH * proposal.radius / slowdown
     reach = geometry.row_norms * (radius * steps**0.5)
@@ -135,9 +131,14 @@ def update_multipliers(
     net, apart = multipliers @ gram @ multipliers, multipliers.square() @ gram.diagonal()
     lag = _lags(states, parts, context, reach) * (net / (apart + TINY)).clamp_(0, 1).sqrt_()
     shift *= 1 - lag.abs().clamp(max=1.0) * (shift * multipliers * lag < 0)
-    is_in_reach = all(state.has_held for state in states)
-    may_grow = windup < (constants.MOST_WINDUP / context.averaging_factor**2 if is_in_reach else 1)
-    boost = constants.BOOST * context.averaging_factor * (lag if may_grow else lag.clamp(max=0))
+    is_wound_up = windup >= 1
+    if all(state.has_held for state in states):
+        # The violation then comes from the steps' own scatter. Once Jᵀy fills Adam's second moment,
+        # only a lower lr reduces that.
+        most = constants.HELD_WINDUP * context.gradient_rms / context.averaging_factor**2
+        if is_wound_up := unopposed > most:
+            shift *= shift * multipliers <= 0
+    boost = constants.BOOST * context.averaging_factor * (lag.clamp(max=0) if is_wound_up else lag)
     share = steps * constants.MULTIPLIER_SHARE * context.averaging_factor
     multipliers = (multipliers + share * shift) * boost.exp()
     length = (steps * (shift @ gram @ shift)).clamp_(min=TINY).sqrt_()

@@ -18,6 +18,10 @@ class Stage(NamedTuple):
     def ratio(self) -> float:
         return self.lr / self.peak if self.peak else 1.0
 
+    @property
+    def has_restored(self) -> bool:
+        return self.restored < self.peak / 100
+
     def has_run_down(self, lr: float) -> bool:
         return lr < _RUN_DOWN * self.peak
 

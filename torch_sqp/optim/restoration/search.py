@@ -155,7 +155,9 @@ class _Search:
         linearization = self._linearization
         if self._step(*linearization.at(self.values, self._binding)):
             return True
-        if not (linearization.is_thrifty and not linearization.is_exact):
+        # The step has measured the rows' scales, at which nothing may be left to do.
+        is_done = not self.excess(self.values).any()
+        if is_done or linearization.is_exact or not linearization.is_thrifty:
             return False
         linearization.is_thrifty, self._gain, self._radius = False, 1.0, self._first_radius
         self.evaluated, self.values = self.point, self._problem.values_at(self.point)

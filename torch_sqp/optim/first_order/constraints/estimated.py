@@ -27,6 +27,8 @@ class Estimated(ConstraintState):
     means: Tensor | None = saved_as("means", None)
     batches: int = saved_as("batches", 0)
     bias: Tensor | None = saved_as("bias", None)
+    # The running mean and mean square (2, k) of how far the batches have been from the estimate.
+    misses: Tensor | None = saved_as("misses", None)
     # The stored Jacobian (r, n), of the rows or of the means; see `mixing`. Each gradient's age
     # (r,) counts the renewals since it was taken, and is infinite while it is unknown or refuted.
     basis: Tensor | None = saved_as("basis", None)
@@ -94,11 +96,25 @@ class Estimated(ConstraintState):
     def _batch_share(self, context: StepContext) -> float:
         return constants.BATCH_SHARE * context.averaging_factor
 
-    def _blend(self, context: StepContext, means: Tensor, batches: int = 1) -> None:
+    def _blend(
+        self, context: StepContext, means: Tensor, batches: int = 1, weights: Tensor | float = 1.0
+    ) -> None:
+        """Take in the `means` (k,) of so many `batches`, each mean with its weight.
+
+        This is Trigg and Leach's adaptive smoothing: an estimate that keeps missing to one side is
+        behind, and gives new batches a larger share. Its delay would make the multipliers swing.
+        """
         self.batches += batches
-        share = batches * max(self._batch_share(context), 1 / self.batches)
+        share = batches * max(self._batch_share(context), 1 / self.batches) * weights
         means = means if self.bias is None else means + self.bias
-        self.means = means if self.means is None else self.means.lerp(means, share)
+        if self.means is None:
+            self.means = means
+            return
+        miss, share = means - self.means, torch.as_tensor(share).to(means).clamp(max=1.0)
+        moments = torch.stack([miss, miss.square()])
+        self.misses = share * moments if self.misses is None else self.misses.lerp(moments, share)
+        tracking = self.misses[0].square() / (self.misses[1] + TINY) * (share > 0)
+        self.means = self.means.addcmul(miss, share.maximum(tracking))
 
     def _is_evaluation_due(self, context: StepContext, epoch: int = 0) -> bool:
         """Whether to evaluate exactly, where an `epoch` of minibatches takes so many steps."""

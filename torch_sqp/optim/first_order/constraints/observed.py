@@ -80,13 +80,10 @@ class Observed(Estimated):
 
     def _blend_seen(self, context: StepContext, values: Tensor, seen: Tensor) -> None:
         """Each row's estimate remembers as many steps, however seldom it is seen."""
-        self.batches += 1
         earlier = torch.ones_like(values) if self.frequencies is None else self.frequencies
-        self.frequencies = earlier.lerp(seen.double(), 1 / self.batches)
-        share = max(self._batch_share(context), 1 / self.batches) / self.frequencies
-        values = values if self.bias is None else values + self.bias
-        means = self.values if self.means is None else self.means
-        self.means = means.lerp(values, share.clamp(max=1.0)).where(seen, means)
+        self.frequencies = earlier.lerp(seen.double(), 1 / (self.batches + 1))
+        self.means = self.values if self.means is None else self.means
+        self._blend(context, values, weights=torch.where(seen, 1 / self.frequencies, 0.0))
 
 
 def observation_of(constraint: AttachedConstraint) -> Observation:

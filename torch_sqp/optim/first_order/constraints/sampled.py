@@ -120,14 +120,12 @@ class Sampled(Estimated):
             self.constraint.flat,
             self.due_rows(context.step),
         )
-        is_unchecked = self.constraint.shared == 1 or not self.multipliers.any()
-        is_violated = self.constraint.limits.excess(self.values).any()
-        if (
-            rows is not None
-            and is_unchecked
-            and is_violated
-            and (probe := self.probe()) is not None
-        ):
+        # The first multiplier always waits for a check. Later ones do if the violation is no noise.
+        is_shared = self.constraint.shared == 1 and self.is_violated
+        needs_check = rows is not None and (is_shared or not self.multipliers.any())
+        if needs_check and self.constraint.limits.excess(self.values).any():
+            probe = self.probe()
+            assert probe is not None
             chunks = evaluator.draws.draw(context.step, evaluator.batch_size)
             _, product = evaluator.means_and_vjp(chunks, probe @ self.outer)
             assert product is not None
