@@ -222,6 +222,25 @@ def test_multipliers_do_not_wind_up_at_the_least_damping():
     assert optimizer.violation() < 1e-3
 
 
+def test_fast_convection_is_solved_from_uniform_points_under_fixed_conditions():
+    """Bold steps meet the conditions by a thin layer, and leave the error at 1."""
+    lower, upper = torch.tensor([[0, 0], [1, 2 * math.pi]]).double()
+    u, grid = physics.network(lower, upper), physics.box_points(lower, upper, 1000)
+    line, exact = torch.linspace(0, 1, 96).double()[:, None], (grid[:, 1] - 40 * grid[:, 0]).sin()
+    start = physics.initial_values(u, 2 * math.pi * line, torch.sin)
+    ends = physics.periodic(u, torch.cat([line, 0 * line], 1), 1, 2 * math.pi)
+    optimizer = SQPGaussNewton(u.parameters(), constraints=[start, ends])
+
+    def residual(u, x):
+        return physics.gradient(u, x) @ x.new_tensor([1.0, 40.0])
+
+    for _ in range(400):
+        optimizer.step(LeastSquares(residual, u, physics.box_points(lower, upper, 512)))
+        if (error := (u(grid)[:, 0] - exact).norm() / exact.norm()) < 0.01:
+            break
+    assert error < 0.01
+
+
 def test_training_on_at_fixed_points_does_not_undo_a_solution():
     torch.manual_seed(0)
     lower, upper = torch.tensor([[0, 0], [1, 2 * math.pi]]).double()

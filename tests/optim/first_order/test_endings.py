@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from tests.optim.first_order.tasks import Groups
-from tests.support import train, vector
+from tests.support import outputs, train, vector
 from torch_sqp import Constrained, Constraint, SQPAdam, SQPWarning
 
 EQUALITY = {"combine": lambda means: means[2] - means[0], "equals": 0.5}
@@ -49,6 +49,21 @@ def test_a_far_higher_lr_in_the_past_does_not_switch_enforcement_off():
     task.optimizer.step()
     task.optimizer.param_groups[0]["lr"] = 9e-3
     assert task.run(600).values().item() < 0.1  # Unconstrained, it is above 1.
+
+
+@pytest.mark.parametrize("earlier_lr", [9e-4, 1.0])
+def test_the_multiplier_settles_at_a_low_lr_after_any_earlier_lr(earlier_lr):
+    """Outputs are fitted to 1 under a mean of at most 0.05, so y is 2 (1 - 0.05)."""
+    model, inputs = nn.Linear(4, 1), torch.randn(400_000, 4)
+    model.load_state_dict({name: 0 * each for name, each in model.state_dict().items()})
+    mean = Constraint(outputs, model, data=inputs, upper=0.05, name="mean")
+    optimizer = SQPAdam(model.parameters(), earlier_lr, constraints=mean)
+    train(optimizer, lambda: 0 * model.bias.sum(), 1)
+    optimizer.param_groups[0]["lr"], found = 9e-4, []
+    for steps in [700] + [25] * 40:
+        train(optimizer, lambda: (model(torch.randn(128, 4)) - 1).square().mean(), steps)
+        found.append(optimizer.multipliers["mean"].item())
+    assert found == pytest.approx([1.9] * 41, abs=0.3)
 
 
 @pytest.mark.parametrize("wrapped", [False, True])

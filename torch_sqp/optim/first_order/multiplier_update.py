@@ -68,13 +68,13 @@ def _rows(state: Estimated, context: StepContext, travelled: Tensor) -> _Rows:
 
 
 def _lags(
-    states: Sequence[Estimated], parts: Sequence[_Rows], context: StepContext, reach: Tensor
+    states: Sequence[Estimated], parts: Sequence[_Rows], context: StepContext, *scales: Tensor
 ) -> Tensor:
-    """`Estimated.lag` of the QP's rows, each of which has its `reach`."""
+    """`Estimated.lag` of the QP's rows, with their `scales` as its further arguments."""
     found, sizes = [], [len(part.multipliers) for part in parts]
-    for state, part, own in zip(states, parts, reach.split(sizes), strict=True):
-        lag = state.lag(context, screening.scattered(own, part.indices, state.multipliers))
-        found.append(screening.picked(lag, part.indices))
+    for state, part, own in zip(states, parts, torch.stack(scales).split(sizes, 1), strict=True):
+        spread = (screening.scattered(each, part.indices, state.multipliers) for each in own)
+        found.append(screening.picked(state.lag(context, *spread), part.indices))
     return torch.cat(found)
 
 
@@ -117,7 +117,10 @@ def update_multipliers(
     slowdown = max(min(windup, constants.MOST_WINDUP) * context.averaging_factor, 1.0) ** 2
     radius = constants.REACH * proposal.radius / slowdown
     reach = geometry.row_norms * (radius * steps**0.5)
-    is_far = bool((limits.nearest_zero().abs() > reach).any())
+    # Where the rows' terms cancel each other, larger multipliers do not help.
+    net, apart = multipliers @ gram @ multipliers, multipliers.square() @ gram.diagonal()
+    alignment = (net / (apart + TINY)).clamp_(0, 1).sqrt_()
+    is_far = bool((alignment * limits.nearest_zero().abs() > reach).any())
     limits = Box(limits.lower.minimum(reach), limits.upper.maximum(-reach))
     # The damping is centred on y, so that it leaves no violation once y has converged.
     damping = joined("damping") * geometry.row_squares
@@ -127,9 +130,8 @@ def update_multipliers(
 
     shift = (wanted - multipliers).masked_fill_(gram.diagonal() <= 0, 0.0)
     # λ is noisy, and biased upwards as it stops at zero. What a row is seen to do overrules it.
-    # Rows whose terms cancel each other lag whatever their multipliers are.
-    net, apart = multipliers @ gram @ multipliers, multipliers.square() @ gram.diagonal()
-    lag = _lags(states, parts, context, reach) * (net / (apart + TINY)).clamp_(0, 1).sqrt_()
+    response = constants.BOOST * multipliers.abs() * gram.diagonal()
+    lag = _lags(states, parts, context, reach, response) * alignment
     shift *= 1 - lag.abs().clamp(max=1.0) * (shift * multipliers * lag < 0)
     is_wound_up = windup >= 1
     if all(state.has_held for state in states):

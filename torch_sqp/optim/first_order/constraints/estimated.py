@@ -38,6 +38,8 @@ class Estimated(ConstraintState):
     # The values at the last update, and their standard errors.
     earlier_values: Tensor | None = saved_as("earlier_values", None)
     noise: Tensor | None = saved_as("noise", None)
+    # The running mean of each row's error's sign, while it has a multiplier.
+    signs: Tensor | None = saved_as("signs", None)
     # Whether the violation stands out from the noise, though the multipliers have had their time.
     is_violated: bool = saved_as("is_violated", False)
     # Whether the limits have ever held, and so are known to be within reach.
@@ -66,13 +68,16 @@ class Estimated(ConstraintState):
     def adapt(self, context: StepContext, proposal: Proposal) -> None:
         self.has_held = self.has_held or not self.constraint.limits.excess(self.values).any()
 
-    def lag(self, context: StepContext, reach: Tensor) -> Tensor:
+    def lag(self, context: StepContext, reach: Tensor, response: Tensor) -> Tensor:
         """Before a multiplier update: how surely (m,) the last one has done too little.
 
         It is 1 for a row that is clearly violated, and -1 for one that has a multiplier and is
         clearly inside its limit, if that error has fallen more slowly than was asked. It is near 0
         for an error within the noise. A limit that has held before is known to be within reach, and
         for it the lag goes on rising with the violation. No row is asked to move beyond `reach`.
+
+        A lag of 1 is forecast to move a row by `response`. Rows whose errors change sides bear that
+        forecast out, and get no lag that would overshoot.
         """
         earlier, self.earlier_values = self.earlier_values, self.values
         if earlier is None:
@@ -89,9 +94,11 @@ class Estimated(ConstraintState):
         error, before = sides * (values - aims), sides * (earlier - aims)
         asked = (constants.UPDATE_INTERVAL * constants.SPEED * before.abs()).minimum(reach)
         is_lagging = error * before.sign() > before.abs() - asked
-        size = error / floor
+        signs = torch.ones_like(values) if self.signs is None else self.signs
+        self.signs = signs.lerp(error.sign(), constants.BATCH_SHARE * sides.abs())
+        size, cap = error / floor, error.abs() / (response * (1 - self.signs.square()) + TINY)
         most = constants.MOST_LAG if self.has_held else 1.0
-        return is_lagging * size.clamp(-1, 1) ** 2 * size.clamp(-1, most)
+        return is_lagging * (size.clamp(-1, 1) ** 2 * size.clamp(-1, most)).clamp(-cap, cap)
 
     def _batch_share(self, context: StepContext) -> float:
         return constants.BATCH_SHARE * context.averaging_factor
