@@ -137,6 +137,12 @@ def test_round_off_in_float32_is_not_taken_for_a_shared_row():
     assert LayerJacobian.of(output * torch.logspace(-9, 3, 2000)[:, None], list(u.parameters()))
 
 
+def test_terms_that_cancel_in_float32_are_not_taken_for_a_shared_row():
+    u = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 1))
+    y = u(torch.rand(500, 2))
+    assert LayerJacobian.of(1.0003 * y - y, list(u.parameters()))
+
+
 def test_values_that_share_rows_at_a_long_lag_are_declined():
     u = nn.Linear(2, 1)
     y = u(torch.rand(1420, 2))

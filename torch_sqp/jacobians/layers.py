@@ -12,7 +12,7 @@ The seeds bring all values to one scale, so that a small one cannot hide behind 
 
 import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -236,12 +236,21 @@ def _cotangents(
         # A value that was read as constant gets a huge seed, which shows any gradient that it has.
         seed = irregular(output.numel(), output).view(each, points)
         seed = seed / lengths.clamp(min=precision.tiny**0.5)
-        errors = []
-        for k, (found, gain) in enumerate(zip(backward(seed.T), gains.values(), strict=True)):
-            terms = (seed[c, owners[c][k], None] * plain[c][k] for c in range(each))
-            errors.append(gain * (found - sum(terms)).norm(dim=1))
+        found = backward(seed.T)
+
+        def distance(others: Iterable[Tensor | int]) -> float:
+            parts = zip(found, others, gains.values(), strict=True)
+            return float(largest(torch.cat([gain * (a - b).norm(dim=1) for a, b, gain in parts])))
+
+        error = distance(
+            sum(seed[c, owners[c][k], None] * plain[c][k] for c in range(each))
+            for k in range(len(keys))
+        )
         # Two thirds of the digits: a mean leaves only a small trace in each of its many rows.
-        return bool(largest(torch.cat(errors)) <= precision.eps ** (2 / 3))
+        tolerance = precision.eps ** (2 / 3)
+        if tolerance < error <= tolerance**0.5:  # Terms may cancel, so round-off is measured.
+            tolerance = 4 * distance(part / 3 for part in backward(3 * seed.T))
+        return error <= tolerance
 
     in_order = torch.arange(points, device=output.device)
     aligned = all(len(part) == points for part in plain[0])
