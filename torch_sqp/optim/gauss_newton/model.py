@@ -150,7 +150,7 @@ class Model:
         """A least damping that falls with the merit, as in the method of Fan and Yuan.
 
         A network can fit any few points, so a step's agreement on its own points says little. Less
-        damped steps meet the conditions by layers too thin for the next points to find.
+        damped steps meet fixed conditions by layers too thin for the next points to find.
         """
         if self._count >= self._problem.flat.n:
             return 0.0

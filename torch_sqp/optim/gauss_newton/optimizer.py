@@ -119,7 +119,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
         # Momentum lasts as far as it would with whole steps, so short ones average more samples.
         carried = self._settings.momentum**share / share
         target = None if state.velocity is None else carried * state.velocity
-        least = model.damping_for_fresh_points() if share < 1 else 0.0
+        least = model.damping_for_fresh_points() if share < 1 and sample.has_fixed_conditions else 0
         trial, damping = self._search(model, point, max(state.damping, least), target, lr)
         distances = model.distances(trial.values)
         violation = float(sample.lasting(distances).norm())

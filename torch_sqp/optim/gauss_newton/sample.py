@@ -57,6 +57,7 @@ class Sample:
                     is_free = (places < len(drawn)) & ~torch.isin(earlier, drawn)
                     drawn[places[is_free]] = earlier[is_free]
                 self._points[name], constraints[name] = drawn, constraints[name].at(drawn)
+        self.has_fixed_conditions = len(self._points) < len(constraints)
         self.problem.evaluators = constraints
         self.problem.limits = whole.join_limits([each.limits for each in constraints.values()])
 
