@@ -128,15 +128,16 @@ def test_many_points_and_many_noisy_observations():
     assert np.abs(model.predict(where) - where).max() < 1e-2
 
 
-def test_large_inputs_are_warned_of_with_a_remedy_that_ends_the_warning():
-    model = line_model(21)
-    with pytest.warns(SQPWarning, match=r"x / x.new_tensor\(\[21.0\]\)"):
+@pytest.mark.parametrize(("odd", "usual"), [(21.0, 20), (0.03125, 0.0625)])
+def test_inputs_far_from_one_are_warned_of_with_a_remedy_that_ends_the_warning(odd, usual):
+    model = line_model(odd)
+    with pytest.warns(SQPWarning, match=rf"x / x.new_tensor\(\[{odd}\]\)"):
         train(model, 1, verbose=0)
-    model.net.apply_feature_transform(lambda x: x / x.new_tensor([21.0]))
+    model.net.apply_feature_transform(lambda x: x / x.new_tensor([odd]))
     with warnings.catch_warnings():
         warnings.simplefilter("error", SQPWarning)
         train(model, 1, verbose=0)
-        train(line_model(20), 1, verbose=0)
+        train(line_model(usual), 1, verbose=0)
 
 
 def test_resampling_that_changes_the_number_of_hard_points_is_refused():

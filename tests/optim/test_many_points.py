@@ -131,6 +131,24 @@ def test_a_hundred_thousand_noisy_observations_give_scipys_answer():
     assert p.tolist() == pytest.approx(expected.x, abs=1e-6)
 
 
+@pytest.mark.parametrize("joined", [True, False])
+@pytest.mark.parametrize(("volts", "seconds"), [(1, 1), (1e9, 1), (1, 1e-10), (1e9, 1e-10)])
+def test_the_units_of_a_fits_unknowns_do_not_matter(volts, seconds, joined):
+    t, start = 10 * seconds * uniform(500), (4 * volts, seconds, volts)
+    y = volts * (5 * torch.exp(-t / (2 * seconds)) + 0.3)
+    unknowns = [vector(*start)] if joined else list(map(vector, start))
+
+    def misfit(t, y, *unknowns):
+        height, time, offset = torch.cat(unknowns)
+        return height * torch.exp(-t / time) + offset - y
+
+    optimizer = SQPGaussNewton(unknowns)
+    for _ in range(60):
+        optimizer.step(LeastSquares(misfit, t, y, *unknowns))
+    expected = [5 * volts, 2 * seconds, 0.3 * volts]
+    assert torch.cat(unknowns).tolist() == pytest.approx(expected, rel=1e-4, abs=0)
+
+
 @pytest.mark.parametrize(("rows", "order"), [(6, 7), (7, 5), (5000, 5)])
 def test_tall_problems_are_solved_in_parameter_space(rows, order, monkeypatch):
     """Three parameters, one constraint, and the same answer on both sides of the switch."""

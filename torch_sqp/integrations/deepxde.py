@@ -26,7 +26,7 @@ from torch_sqp.problem.constraint import Constraint
 
 __all__ = ["train"]
 
-# Usual first weights are about 1/4, and tanh is flat beyond 5.
+# Usual first weights are about 1/4, and tanh is flat beyond 5. Below the inverse, it is linear.
 _LARGE_INPUT = 20
 
 
@@ -130,8 +130,10 @@ def _check(model: Any, optimizer: Any) -> None:
     inputs = model.data.train_next_batch()[0] if inputs is None else inputs
     # An operator's coordinates come last, and its feature transform acts on them.
     reach = np.abs(inputs[-1] if isinstance(inputs, tuple) else inputs).max(0)
-    if reach.max() > _LARGE_INPUT and getattr(model.net, "_input_transform", True) is None:
+    is_odd = (reach > _LARGE_INPUT) | ((reach > 0) & (reach < 1 / _LARGE_INPUT))
+    if is_odd.any() and getattr(model.net, "_input_transform", True) is None:
+        scales = np.where(is_odd, reach, 1.0).tolist()
         warn(
-            f"inputs as large as {reach.max():.3g} can saturate a network and stall it. Call "
-            f"net.apply_feature_transform(lambda x: x / x.new_tensor({reach.clip(1).tolist()}))."
+            f"inputs of size {reach[is_odd][0]:.3g} are far from 1, and can stall a network. Call "
+            f"net.apply_feature_transform(lambda x: x / x.new_tensor({scales}))."
         )

@@ -81,7 +81,7 @@ class Matrix:
         return matrix
 
     def scale(self, factors: Tensor) -> None:
-        """Multiply the columns by `factors` (n,), which are equal within a parameter tensor."""
+        """Multiply the columns by `factors` (n,), which are equal within a factored weight."""
         if factors.ne(1).any():
             self.stored.mul_(factors[self._is_stored])
             self._scales = self._scales * factors

@@ -15,7 +15,7 @@ from torch_sqp.optim.gauss_newton.matrix import LEAST_DAMPING, Matrix
 from torch_sqp.optim.gauss_newton.sample import TALL
 from torch_sqp.optim.gauss_newton.state import State
 from torch_sqp.optim.gauss_newton.system import Reduction, System
-from torch_sqp.optim.gauss_newton.units import Rows, extent, own_sizes, stretch
+from torch_sqp.optim.gauss_newton.units import Rows, extent, own_sizes, refined, stretch
 from torch_sqp.qp.projection import Box, Effort, Geometry
 
 # Solves over one factor.
@@ -118,6 +118,9 @@ class Model:
         """Find the parameters' units (n,), and put `matrix` into them."""
         problem, count = self._problem, self._count
         units = own_sizes(problem.flat, self._start)
+        if matrix.stored.shape[1] == len(units):
+            columns = matrix.stored[:count].norm(dim=0)
+            units = refined(units, self._start, columns, self._values[:count])
         matrix.scale(units)
         excess = self._limits.excess(self._values)
         for span, evaluators, values_at in (

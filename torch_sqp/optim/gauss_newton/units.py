@@ -3,7 +3,8 @@
 A temperature of 293 or a modulus of 2e11 is far from where a network starts. Steps that treat all
 parameters alike get there by saturating the hidden layers, which then cannot learn. So a large
 tensor is measured by its own size. And while the target is far, the tensors in which the values
-are linear, such as an output layer, are measured by the distance that is left.
+are linear, such as an output layer, are measured by the distance that is left. An entry
+that acts on a far finer scale than its tensor's, such as 10⁻⁹ seconds, gets a finer unit.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,8 @@ from torch_sqp.problem.parameters import FlatParameters
 
 # Values count as linear if a long move changes them as predicted, to within this share.
 _LINEAR = 1e-3
+# One unit moves the residuals at most so many times as far as zeroing any one entry would.
+_COARSEST = 100.0
 
 
 class Rows(NamedTuple):
@@ -38,6 +41,12 @@ def own_sizes(flat: FlatParameters, point: Tensor) -> Tensor:
     """For each entry of `point` (n,), its tensor's root mean square, and at least 1."""
     parts = point.split(flat.sizes)
     return torch.cat([part.square().mean().sqrt().expand_as(part) for part in parts]).clamp(min=1)
+
+
+def refined(units: Tensor, point: Tensor, columns: Tensor, residuals: Tensor) -> Tensor:
+    """`units` (n,), but finer where the lengths of the `residuals`' Jacobian's `columns` ask it."""
+    most = _COARSEST * (columns * point.abs()).max().maximum(residuals.norm())
+    return torch.where((columns * units > most) & (most > 0), most / columns, units)
 
 
 def extent(point: Tensor, units: Tensor) -> float:
