@@ -11,8 +11,9 @@ from torch import Tensor
 from torch_sqp.common.tensors import largest
 from torch_sqp.distributed import replicas
 from torch_sqp.distributed.sharding import ranks_of
-from torch_sqp.evaluation.evaluator import Evaluator, flat_limits
+from torch_sqp.evaluation.evaluator import Evaluator
 from torch_sqp.evaluation.streaming import StreamingEvaluator
+from torch_sqp.evaluation.survey import flat_limits
 from torch_sqp.jacobians.assembly import check_size
 from torch_sqp.problem.constraint import Constraint, statement_of
 from torch_sqp.problem.parameters import FlatParameters

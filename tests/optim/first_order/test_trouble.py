@@ -93,3 +93,32 @@ def test_batch_norm_ends_feasible_in_evaluation_mode_without_ruining_the_loss(ki
         return loss(slice(None)).item()
 
     assert loss_with(nn.BatchNorm1d(16)) < 1.35 * loss_with(nn.Identity())
+
+
+def test_restore_meets_narrow_ranges_at_more_points_than_there_are_weights():
+    torch.manual_seed(0)
+    net = nn.Sequential(nn.Linear(6, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 3))
+    points = torch.randn(2000, 6)
+    for parameter in net.parameters():
+        parameter.data *= 3
+    band = Constraint(lambda net, x: net(x), net, points, lower=-0.2, upper=0.2, pointwise=True)
+    SQPAdam(net.parameters(), constraints=band).restore(max_steps=60)
+    assert net(points).abs().max() < 0.2 + 1e-5
+
+
+def test_a_restoration_that_gets_nowhere_does_not_chase_round_off():
+    """Each call may be a pass over all data, and a schedule's end restores several times."""
+    torch.manual_seed(0)
+    weights, calls = nn.Parameter(torch.randn(50)), []
+    centre = weights.detach() + 0.01
+
+    def ragged(weights):
+        calls.append(weights.detach().clone())
+        return 1 + (weights - centre).square().sum() + (1e4 * weights.detach()).sin().sum() / 1000
+
+    optimizer = SQPAdam([weights], constraints=Constraint(ragged, weights, upper=0))
+    calls.clear()
+    with pytest.warns(SQPWarning, match="no feasible model nearby"):
+        optimizer.restore()
+    # The gradient's length is 0.14, so a step of 1e-3 could mend a ten-thousandth of the violation.
+    assert not [point for point in calls if 0 < (point - calls[0]).norm() < 1e-3]

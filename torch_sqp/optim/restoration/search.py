@@ -21,7 +21,7 @@ _FIRST_RADIUS = 0.01
 # A step must deliver this share of the fall in violation that the linear model promises. It keeps
 # the search from buying a little feasibility with a long move that ruins the loss.
 _AGREEMENT = 0.25
-# A step must also promise this share of the violation, unless the trust region is what limits it.
+# A step must also promise this share of the violation, unless a growing trust region limits it.
 _WORTHWHILE = 1e-3
 # A violated row is aimed this share of its violation inside, so that curvature leaves it feasible.
 _INSET = 0.1
@@ -182,14 +182,19 @@ class _Search:
         # Rows weighed by their gradients converge fastest, but only equal weights are sure to
         # lower the plain norm of the violation.
         alike = geometry.row_squares.mean().sqrt().expand(len(chosen))
-        binding = self._binding
+        binding, was_refused = self._binding, False
         for attempt in range(_ATTEMPTS):
             scales = alike if attempt else None
             correction = correct(geometry, rows, room, self._radius, floor, self._solver, scales)
             predicted = values.index_add(0, chosen, correction.rows, alpha=self._gain)
             promised = size - float(self.excess(predicted).norm())
             length = float(correction.length)
-            if promised <= 0 or (promised < _WORTHWHILE * size and length < 0.1 * self._radius):
+            if promised <= 0 and geometry.rough and length > 0:
+                # Conjugate gradients stopped too early. For a shorter step they converge sooner.
+                self._radius = length / 4
+                continue
+            may_grow = length >= 0.1 * self._radius and not was_refused
+            if promised <= 0 or (promised < _WORTHWHILE * size and not may_grow):
                 if attempt:
                     return False
                 continue
@@ -207,7 +212,7 @@ class _Search:
                 if self.excess(found).norm() > _AGREEMENT * size:
                     self._linearization.forget_estimates()
                 return True
-            self._radius = length / 4
+            self._radius, was_refused = length / 4, True
             if geometry.rough:  # Products need the parameters where they were.
                 self.evaluated, self.values = self.point, problem.values_at(self.point)
                 again = self._linearization.at(self.values, binding)[0]

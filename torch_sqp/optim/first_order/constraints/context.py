@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_sqp.data.shuffle import Shuffle
-from torch_sqp.evaluation.evaluator import Evaluator, flat_limits
+from torch_sqp.evaluation.evaluator import Evaluator
 from torch_sqp.evaluation.problem import Problem
 from torch_sqp.evaluation.streaming import StreamingEvaluator
+from torch_sqp.evaluation.survey import flat_limits
 from torch_sqp.optim.first_order import constants
 from torch_sqp.optim.first_order.constraints.pending import PendingObservations, PendingTerms
 from torch_sqp.problem.statement import Batch
