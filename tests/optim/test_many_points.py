@@ -76,22 +76,24 @@ def test_draws_resume_bit_for_bit_and_leave_the_random_state_alone():
 
 
 @pytest.mark.parametrize(
-    ("inputs", "points", "most"),
+    ("inputs", "points", "step", "drawn", "most"),
     [
-        (812, 1024, 1024),
-        (812, 1025, 1024),
-        (811, 1628, 1628),
-        (811, 1629, 1628),
-        (1, 10**6, 2**17),
+        (812, 1024, 0, 1024, 1024),
+        (812, 1025, 0, 341, 1024),
+        (812, 1025, 100, 682, 1024),
+        (812, 1025, 1000, 1024, 1024),
+        (811, 1628, 0, 1628, 1628),
+        (811, 1629, 0, 1628, 1628),
+        (1, 10**6, 0, 2**17, 2**17),
     ],
 )
-def test_no_call_has_more_points_than_a_step_takes(inputs, points, most):
+def test_no_call_has_more_points_than_a_step_takes(inputs, points, step, drawn, most):
     """With 812 parameters or fewer, 2³⁰/n² residuals are solved in parameter space."""
     u, fn = nn.Linear(inputs, 1).double(), Recorded(misfit)
-    SQPGaussNewton(u.parameters()).step(
-        LeastSquares(fn, u, uniform(points, inputs), uniform(points))
-    )
-    assert max(map(len, fn.calls)) == len(fn.calls[-1].unique(dim=0)) == most
+    optimizer = SQPGaussNewton(u.parameters())
+    optimizer._steps = step
+    optimizer.step(LeastSquares(fn, u, uniform(points, inputs), uniform(points)))
+    assert (len(fn.calls[-1].unique(dim=0)), max(map(len, fn.calls))) == (drawn, most)
 
 
 def test_points_are_drawn_equally_often_and_a_small_block_is_whole():

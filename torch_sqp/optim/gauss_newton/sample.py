@@ -23,12 +23,15 @@ _ROWS, _CONSTRAINT_SHARE = 1024, 3 / 8
 # In parameter space m residuals cost m n². A step takes as many as cost about what `_ROWS` do in
 # sample space, up to a number at which evaluating them is the greater cost.
 _WORK, _MOST_RESIDUALS = _ROWS**3, 2**17
+# Far from a solution a few residuals show the way as well as many, and cost much less. So a draw
+# begins at this share of its room, and fills it after so many steps.
+_FIRST_SHARE, _GROWING_STEPS = 1 / 3, 200
 # With this many residuals a parameter, the two spaces cost the same.
 TALL = 2
 
 
 class Sample:
-    """`problem` and `blocks` are those given, at the step's points. `seed` fixes the draws."""
+    """`problem` and `blocks` are those given, at the points that are drawn for this `step`."""
 
     def __init__(
         self,
@@ -36,10 +39,10 @@ class Sample:
         blocks: list[tuple[float, Evaluator]],
         kept: dict[str, tuple[Tensor, Tensor]],
         max_rows: int | None,
-        seed: int,
+        step: int,
     ) -> None:
         self._whole, self.problem = whole, copy.copy(whole)
-        rows, generator = max_rows or _ROWS, torch.Generator().manual_seed(seed)
+        rows, generator = max_rows or _ROWS, torch.Generator().manual_seed(step)
         residuals, constraints = [each for _, each in blocks], dict(whole.evaluators)
         room = max(rows - sum(each.size for each in residuals), int(_CONSTRAINT_SHARE * rows))
         draws = _draws(list(constraints.values()), room, generator)
@@ -65,6 +68,8 @@ class Sample:
         room = rows - min(taken, room)
         if max_rows is None and _WORK // n**2 > TALL * n:
             room = min(_WORK // n**2, _MOST_RESIDUALS)
+        elif max_rows is None and sum(each.size for each in residuals) > room:
+            room = int(room * min(_FIRST_SHARE + (1 - _FIRST_SHARE) * step / _GROWING_STEPS, 1))
         pairs = zip(blocks, _draws(residuals, room, generator), strict=True)
         self.blocks = [(w, each if at is None else each.at(at)) for (w, each), at in pairs]
         count = sum(each.size for _, each in self.blocks)
