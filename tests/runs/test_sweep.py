@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.sweep.cases import is_right, run
+from benchmarks.sweep.cases import FEASIBLE, is_right, run
 from benchmarks.sweep.kinds import KINDS
 
 
@@ -16,3 +16,10 @@ def test_a_kl_multiplier_does_not_wind_up_while_lr_is_too_high_for_the_limit():
     """This case has a step schedule. A wound-up multiplier ends it far inside its limit."""
     result = run(10_123)
     assert is_right(result), result
+
+
+@pytest.mark.parametrize("seed", [20_140, 20_472])
+def test_restoration_gets_there_with_nearly_dependent_rows(seed):
+    """One case has means beside row sums, and one has gaps between groups that differ little."""
+    result = run(seed)
+    assert result["violation"] <= FEASIBLE, result

@@ -101,7 +101,8 @@ class _Search:
         self.point = self.evaluated = problem.flat.read()
         self.values = problem.values()
         self.scales = problem.limits.clip(self.values).abs()
-        self._radius = self._first_radius = _FIRST_RADIUS * max(1.0, float(shards.norm(self.point)))
+        self._widest = max(1.0, float(shards.norm(self.point)))
+        self._radius = self._first_radius = _FIRST_RADIUS * self._widest
         self._inset, self._fell_short = torch.zeros_like(self.values), False
         # How much of an estimated Jacobian's promise the last step kept. Noise makes it too large.
         self._gain = 1.0
@@ -189,11 +190,13 @@ class _Search:
             predicted = values.index_add(0, chosen, correction.rows, alpha=self._gain)
             promised = size - float(self.excess(predicted).norm())
             length = float(correction.length)
-            if promised <= 0 and geometry.rough and length > 0:
+            if promised <= 0 < length and geometry.rough and not self._linearization.is_thrifty:
                 # Conjugate gradients stopped too early. For a shorter step they converge sooner.
-                self._radius = length / 4
+                self._radius, was_refused = length / 4, True
                 continue
-            may_grow = length >= 0.1 * self._radius and not was_refused
+            # With nearly dependent rows, the damping keeps a step far inside its trust region.
+            may_widen = self._radius < self._widest and not (was_refused or geometry.rough)
+            may_grow = may_widen or (length >= 0.1 * self._radius and not was_refused)
             if promised <= 0 or (promised < _WORTHWHILE * size and not may_grow):
                 if attempt:
                     return False
@@ -208,7 +211,7 @@ class _Search:
                     kept = (found - values)[chosen] @ correction.rows
                     self._gain = float((kept / correction.rows.square().sum()).clamp(_AGREEMENT, 1))
                 self.point, self.values, self._fell_short = self.evaluated, found, not agrees
-                self._radius = max(self._radius, 4 * length)
+                self._radius = max(self._radius * (4 if may_widen else 1), 4 * length)
                 if self.excess(found).norm() > _AGREEMENT * size:
                     self._linearization.forget_estimates()
                 return True
