@@ -171,10 +171,11 @@ class Step:
         states = [state for state in self._of_kind(Estimated) if state.basis is not None]
         if not states or not context.lr:
             return None, Effort()
-        is_due = not context.step % constants.UPDATE_INTERVAL
-        if reference is None and (is_due or self._begins_anew):
-            return point.clone(), Effort()
-        if reference is None or not is_due:
+        elapsed = context.step % constants.UPDATE_INTERVAL
+        if reference is None and (not elapsed or self._begins_anew):
+            # An update expects the travel of a whole interval. Missed steps count as this one.
+            return point - elapsed * proposal.step, Effort()
+        if reference is None or elapsed:
             return reference, Effort()
         correction, effort = update_multipliers(
             states, context, proposal, point - reference, self._unopposed
