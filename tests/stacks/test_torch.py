@@ -2,6 +2,7 @@
 
 import gc
 import statistics
+import weakref
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from torch.optim import lr_scheduler
 from benchmarks.cost.scale import count_synchronisations
 from tests.support import OPTIMIZERS, Regression, assert_identical, train, vector
 from torch_sqp import BatchConstraint, Constraint, SQPAdam, StochasticSQP, fairness, physics
+from torch_sqp.jacobians.assembly import Assembly
 
 SCHEDULES = {
     "one cycle": lambda o, lr: lr_scheduler.OneCycleLR(
@@ -167,6 +169,29 @@ def test_cuda_matches_the_cpu(kind, solver):
 def test_synchronisations_do_not_grow_with_the_model(name):
     few, many = count_synchronisations(name, 1000, 1), count_synchronisations(name, 100_000, 50)
     assert 0 < statistics.median(many) <= max(few) + 2  # Two more for a change of the active rows.
+
+
+def test_checking_that_rows_are_disjoint_synchronises_once_for_all_tensors():
+    few, many = (max(count_synchronisations("SQPAdam", 1000, tensors)) for tensors in (1, 50))
+    assert many <= few + 2
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_large_jacobians_are_freed_before_the_next_are_made(count, monkeypatch):
+    model, inputs = nn.Linear(400_000, 1), torch.randn(count, 4, 400_000)
+    pins = [Constraint(lambda m, x: m(x).tanh(), model, x, equals=0, refresh=1) for x in inputs]
+    optimizer = SQPAdam(model.parameters(), constraints=pins)
+    made, alive, finish = [], [], Assembly.finish
+
+    def watched(assembly):
+        alive.append(sum(each() is not None for each in made))
+        jacobian = finish(assembly)
+        made.append(weakref.ref(jacobian.tiles[0].values))
+        return jacobian
+
+    monkeypatch.setattr(Assembly, "finish", watched)
+    train(optimizer, lambda: model.weight.square().sum(), 3)
+    assert alive == [*range(count)] * 3
 
 
 @pytest.mark.parametrize("kind", [SQPAdam, StochasticSQP])

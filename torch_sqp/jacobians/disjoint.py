@@ -99,13 +99,14 @@ class Ownership:
         """Whether seeding each row with `seed` has scaled each entry by its owner's."""
         if slopes.keys() != self._owners.keys():
             return False
+        misses = seed.new_zeros((), dtype=torch.bool)
         for at, owners in self._owners.items():
             errors, sizes = (mixed[at] - slopes[at] * seed[owners]).abs_(), slopes[at].abs()
             # Terms may cancel in an entry, so its round-off follows the size of its whole row.
             sizes += sizes.sum_to_size(owners.shape) * (owners.numel() / sizes.numel())
-            if (errors > round_off(torch.promote_types(sizes.dtype, torch.float32)) * sizes).any():
-                return False
-        return True
+            slack = round_off(torch.promote_types(sizes.dtype, torch.float32)) * sizes
+            misses |= (errors > slack).any().to(seed.device)
+        return not misses
 
     def _find(self, output: Tensor, slopes: dict[int, Tensor]) -> None:
         numbers, place = torch.arange(len(output), device=output.device), 1

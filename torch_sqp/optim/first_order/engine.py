@@ -5,6 +5,7 @@ sampled constraints' multipliers, and projects onto the exact ones.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -27,7 +28,7 @@ from torch_sqp.optim.first_order.multiplier_update import unopposed_length, upda
 from torch_sqp.optim.first_order.state import State
 from torch_sqp.optim.outcome import Outcome
 from torch_sqp.problem.parameters import Buffer
-from torch_sqp.problem.statement import Statement
+from torch_sqp.problem.statement import Batch, Statement
 from torch_sqp.qp.projection import Effort
 
 T = TypeVar("T", bound=ConstraintState)
@@ -35,6 +36,11 @@ T = TypeVar("T", bound=ConstraintState)
 _LEAST_GRADIENT = 1e-8
 # A step's share in the gradient's mean square, as in Adam's second moment.
 _MEMORY = 1e-3
+
+
+def _weigh(state: ConstraintState, constraint: AttachedConstraint, batch: Batch) -> Tensor | None:
+    """A copy of `state` that was made earlier would keep its expired Jacobian alive."""
+    return state.attached_to(constraint).weigh(batch)
 
 
 class Engine:
@@ -62,7 +68,7 @@ class Engine:
             pending, state = constraint.pending, saved.constraints.get(constraint.name)
             constraint.statement.pending.listener, pending.flat = pending, problem.flat
             if isinstance(pending, PendingTerms):
-                pending.weigh = None if state is None else state.attached_to(constraint).weigh
+                pending.weigh = None if state is None else partial(_weigh, state, constraint)
             elif isinstance(state, Observed):
                 state.attached_to(constraint).request(step)
             else:

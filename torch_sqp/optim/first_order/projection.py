@@ -30,8 +30,8 @@ def linearize(states: Sequence[Exact], earlier: Sequence[Any], context: StepCont
             # Rows that contradict each other seem not to if their gradients differ in age.
             if isinstance(state.jacobian, Jacobian) and not state.age:
                 state.jacobian = None
-            expired = getattr(old, "jacobian", None) if state.jacobian is None else None
-            if expired is not None and not expired.is_small:
+            has_expired = state.jacobian is None and getattr(old, "jacobian", None) is not None
+            if has_expired and not old.jacobian.is_small:
                 # The one change to the state before a commit, so that two large Jacobians never
                 # coexist. It is safe: a step tried again would differentiate again anyway.
                 old.jacobian = None
