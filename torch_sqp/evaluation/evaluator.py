@@ -93,18 +93,20 @@ class Evaluator(Survey):
         return self._finite(self._averaged(output)), jacobian
 
     def _flat_forward(self, rows: Tensor | None) -> tuple[Tensor, Tensor]:
-        """`_forward`, flattened, for `rows`. A pointwise function sees only their points."""
+        """`_forward` for the flat `rows`. A pointwise function sees only their points."""
         if rows is None or not self.is_pointwise:
-            pair = list(map(self._shaped, self._forward(self._args)))
+            output, smooth = map(self._shaped, self._forward(self._args))
         else:
             each = self.size // self.shape[0]
             points, places = (rows // each).unique_consecutive(return_inverse=True)
-            pair = list(self._forward(at_points(self._args, points)))
+            output, smooth = self._forward(at_points(self._args, points))
             rows = places * each + rows % each
+        if rows is None:
+            return output, smooth
         with torch.enable_grad():
-            pair = [each.flatten() for each in pair]
-            output, smooth = pair if rows is None else (t[rows.to(t.device)] for t in pair)
-        return output, smooth
+            return output.flatten()[rows.to(output.device)], smooth.flatten()[
+                rows.to(smooth.device)
+            ]
 
     @property
     def _may_go_unstored(self) -> bool:
@@ -162,7 +164,7 @@ class Evaluator(Survey):
         return self._averaged(self._ranks.together(local))
 
     def _averaged(self, output: Tensor) -> Tensor:
-        return self._ranks.mean(widened(output).to(self._flat.host, copy=True).reshape(-1))
+        return self._ranks.mean(output.to(self._flat.host).to(torch.float64, copy=True).flatten())
 
     def _shaped(self, output: Tensor) -> Tensor:
         if output.shape != self.shape:

@@ -20,11 +20,15 @@ _BASE = 1024
 
 
 class _Block(NamedTuple):
-    """A parameter's columns, each entry's derivative, and its row in a shape that broadcasts."""
+    """A parameter's columns, each entry's derivative, and its row in a shape that broadcasts.
+
+    The block `is_ordered` if its `owners` are all rows in turn, so that nothing needs indexing.
+    """
 
     span: slice
     slopes: Tensor
     owners: Tensor
+    is_ordered: bool
 
 
 class Disjoint(Operator):
@@ -35,12 +39,15 @@ class Disjoint(Operator):
         self.dtype, self.device = flat.dtype, flat.device
 
     def _row_sums(self, vector: Tensor | None, squared: bool) -> Tensor:
-        sums = torch.zeros(self.m, dtype=self.dtype, device=self.device)
-        for span, slopes, owners in self._blocks:
-            terms = slopes.square() if squared else slopes
+        total = None
+        for span, slopes, owners, is_ordered in self._blocks:
+            terms = slopes * slopes if squared else slopes
             terms = terms if vector is None else terms * vector[span].view_as(slopes)
-            sums.index_add_(0, owners.view(-1), terms.sum_to_size(owners.shape).reshape(-1))
-        return widened(sums)
+            sums = terms.sum_to_size(owners.shape).flatten()
+            if not is_ordered:
+                sums = sums.new_zeros(self.m).index_add_(0, owners.view(-1), sums)
+            total = sums if total is None else total.add_(sums)
+        return self.zeros(self.m) if total is None else widened(total)
 
     def times(self, vector: Tensor) -> Tensor:
         return self._row_sums(vector, squared=False)
@@ -52,10 +59,11 @@ class Disjoint(Operator):
         self, vector: Tensor, multipliers: Tensor, inverse_metric: Tensor | None = None
     ) -> Tensor:
         multipliers = self.narrowed(multipliers)
-        for span, slopes, owners in self._blocks:
+        for span, slopes, owners, is_ordered in self._blocks:
+            own = multipliers.view_as(owners) if is_ordered else multipliers.take(owners)
             if inverse_metric is not None:
                 slopes = slopes * inverse_metric[span].view_as(slopes)
-            vector[span].view_as(slopes).addcmul_(slopes, multipliers.take(owners))
+            vector[span].view_as(slopes).addcmul_(slopes, own)
         return vector
 
     def spans(self) -> list[slice]:
@@ -69,27 +77,30 @@ class Ownership:
         self._flat = flat
         # By the parameters' positions, as are the gradients below.
         self._owners: dict[int, Tensor] = {}
+        self._is_ordered: dict[int, bool] = {}
         # An entry without a gradient shows no owner, and its neighbours' is only a guess.
         self._is_guessed = True
 
     def jacobian(self, output: Tensor, check: bool) -> Disjoint | None:
-        """The Jacobian of `output` (m,), or None if rows share an entry.
+        """The Jacobian of `output`'s m entries, or None if rows share an entry.
 
         Known owners are trusted unless a `check` is asked for.
         """
         flat, slopes = self._flat, self._gradients(output, torch.ones_like(output))
         if check or self._is_guessed or slopes.keys() != self._owners.keys():
-            seed = irregular(len(output), output)
-            mixed = self._gradients(output, seed)
+            seed = irregular(output.numel(), output)
+            mixed = self._gradients(output, seed.view_as(output))
             if not self._explains(slopes, seed, mixed):
                 self._find(output, slopes)
                 if not self._explains(slopes, seed, mixed):
                     return None
-        blocks = [
-            _Block(slice(*flat.offsets[at : at + 2]), slope.to(flat.dtype), self._owners[at])
-            for at, slope in slopes.items()
-        ]
-        return Disjoint(blocks, len(output), flat)
+        blocks = []
+        for at, slope in slopes.items():
+            span = slice(*flat.offsets[at : at + 2])
+            blocks.append(
+                _Block(span, slope.to(flat.dtype), self._owners[at], self._is_ordered[at])
+            )
+        return Disjoint(blocks, output.numel(), flat)
 
     def _gradients(self, output: Tensor, seed: Tensor) -> dict[int, Tensor]:
         found = backward.gradients(output, self._flat.tensors, seed, reentrant=False, keep=True)
@@ -109,18 +120,21 @@ class Ownership:
         return not misses
 
     def _find(self, output: Tensor, slopes: dict[int, Tensor]) -> None:
-        numbers, place = torch.arange(len(output), device=output.device), 1
+        numbers, place = torch.arange(output.numel(), device=output.device), 1
         owners = {at: torch.zeros_like(slope, dtype=torch.long) for at, slope in slopes.items()}
-        while place < len(output):
-            digits = self._gradients(output, (numbers // place % _BASE).to(output.dtype))
+        while place < len(numbers):
+            digits = self._gradients(
+                output, (numbers // place % _BASE).to(output.dtype).view_as(output)
+            )
             for at, slope in slopes.items():
                 owners[at] += place * (digits[at] / slope).nan_to_num_(0, 0, 0).round_().long()
             place *= _BASE
         self._is_guessed = not all(slope.all() for slope in slopes.values())
         self._owners = {
-            at: _compressed(each.clamp_(0, len(output) - 1), slopes[at] != 0)
+            at: _compressed(each.clamp_(0, len(numbers) - 1), slopes[at] != 0)
             for at, each in owners.items()
         }
+        self._is_ordered = {at: numbers.equal(each.view(-1)) for at, each in self._owners.items()}
 
 
 def _compressed(owners: Tensor, known: Tensor) -> Tensor:

@@ -14,14 +14,14 @@ _CHANCE = (1 / 8, 3.0)
 
 
 class Products(Operator):
-    """The Jacobian of `output` (m,), until the parameters move.
+    """The Jacobian of `output`, of m entries, until the parameters move.
 
     Jᵀy is linear in y, so differentiating it by y once more gives J v. The rows' `lengths` (m,) are
     estimated unless they are given.
     """
 
     def __init__(self, output: Tensor, flat: FlatParameters, lengths: Tensor | None) -> None:
-        self.m, self.n, self.dtype, self.device = len(output), flat.n, flat.dtype, flat.device
+        self.m, self.n, self.dtype, self.device = output.numel(), flat.n, flat.dtype, flat.device
         self._output, self._seed = output, torch.zeros_like(output, requires_grad=True)
         inputs = flat.tensors
         with torch.enable_grad():
@@ -38,13 +38,13 @@ class Products(Operator):
         pairs = zip(self._spans, self._transposed, strict=True)
         seeds = [vector[span].view_as(each).to(each.dtype) for span, each in pairs]
         (product,) = torch.autograd.grad(self._transposed, self._seed, seeds, retain_graph=True)
-        wide = widened(product)
-        return wide.clone() if wide is product else wide  # It may be a view of a seed.
+        wide = widened(product).flatten()
+        return wide.clone() if product.dtype == wide.dtype else wide  # It may be a view of a seed.
 
     def add_transposed(
         self, vector: Tensor, multipliers: Tensor, inverse_metric: Tensor | None = None
     ) -> Tensor:
-        seed = multipliers.to(self._output)
+        seed = multipliers.to(self._output).view_as(self._output)
         parts = torch.autograd.grad(self._output, self._inputs, seed, retain_graph=True)
         for span, part in zip(self._spans, parts, strict=True):
             part = part.to_dense().reshape(-1)

@@ -10,7 +10,7 @@ from torch_sqp.errors import NonFiniteError, SQPError, warn
 from torch_sqp.evaluation.problem import Problem
 from torch_sqp.monitor.record import Reading, StepRecord
 from torch_sqp.problem.parameters import FlatParameters
-from torch_sqp.qp.projection import Effort, tolerance
+from torch_sqp.qp.projection import Effort
 
 # A subproblem with a larger relative residual gives no usable step.
 _USELESS_RESIDUAL = 0.1
@@ -38,7 +38,7 @@ def review(
     if checksum - checksum != 0:
         raise NonFiniteError("the step overflowed: lower lr, or scale the loss and constraints")
     effort = outcome.effort
-    if effort.residual > tolerance(flat.dtype):
+    if effort.has_missed(flat.dtype):
         advice = "The constraints may be nearly dependent or very badly scaled."
         if effort.residual > _USELESS_RESIDUAL:
             raise SQPError(

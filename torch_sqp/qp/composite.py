@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torch_sqp.qp.newton_cg import solve_equalities
 from torch_sqp.qp.projection import TINY, Box, Effort, Geometry, Projection
 from torch_sqp.qp.solvers import project
 
@@ -154,6 +155,13 @@ def _nearest(
 ) -> CompositeStep:
     """Project the shifted target."""
     jacobian, inverse_metric = geometry.jacobian, geometry.inverse_metric
+    if box is None and geometry.model_error and rows.lower.equal(rows.upper):
+        # Solving for the change in the multipliers spares two products.
+        limit = torch.addcmul(rows.lower, damping, start)
+        target = jacobian.add_transposed(target, shift - start, inverse_metric)
+        qp = Projection(geometry, target, Box(limit, limit), None, damping)
+        change, reached, effort = solve_equalities(qp)
+        return CompositeStep(qp.step(change), reached, qp.target_rows, start + change, effort)
     if box is not None or not (geometry.damped or jacobian.is_disjoint):
         qp = Projection(
             geometry, jacobian.add_transposed(target, shift, inverse_metric), rows, box, damping

@@ -3,6 +3,9 @@
 It is the method of `newton.py`, with conjugate gradients in place of a factorisation, and with
 Levenberg and Marquardt's regularisation in place of a line search. Disjoint rows are so many
 problems of one variable: they need no conjugate gradients, and each is regularised on its own.
+
+As in Eisenstat and Walker's inexact Newton method, coupled rows are solved for no more accurately
+than their linear model is right.
 """
 
 import math
@@ -10,6 +13,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_sqp.common.tensors import largest
 from torch_sqp.qp.projection import TINY, Effort, Projection, Solution, tolerance
 
 # Products with J Jᵀ that one projection may take.
@@ -18,6 +22,8 @@ _MOST_PRODUCTS = 1000
 _ROUGH = 1e-2, 60
 # The most that one Newton iteration tries to cut the residual by, while the active set may change.
 _FORCING = 0.1
+# However wrong the linear model is, a solve cuts its residual to this share.
+_LOOSEST = 0.5
 # The regularisation, relative to the Gram matrix's diagonal: at first, and after a failed step.
 _FIRST, _AFTER_FAILURE = 1e-6, 1e-2
 
@@ -34,9 +40,8 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
         return Solution(multipliers, rows, Effort("newton", 1))
 
     multipliers = jacobian.zeros(jacobian.m) if start is None else qp.at_finite_limits(start)
-    size = qp.measure()[0] - qp.target_length * (1 - jacobian.n**-0.5)
+    size, count = _size(qp), 0
     accuracy, limit = _ROUGH if qp.geometry.rough else (tolerance(jacobian.dtype), _MOST_PRODUCTS)
-    goal, count = accuracy * size, 0
     inequality = limits.lower < limits.upper
     # Coupled inequalities start with gradient steps, which find the active rows most cheaply.
     is_searching = not jacobian.is_disjoint and bool(inequality.any())
@@ -46,7 +51,9 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
         value = torch.addcmul(rows, damping, multipliers, value=-1)
         shifted = torch.addcmul(value, squares + damping, multipliers)
         gap = value - limits.clip(shifted)
-        residual = float((gap / norms).abs().max())
+        residual = float(largest(gap / norms))
+        if not count:
+            goal = _goal(qp, accuracy * size, residual)
         if not residual > goal or count >= limit:
             break
         side = torch.where(multipliers == 0, limits.excess(shifted), multipliers).sign()
@@ -76,7 +83,32 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
             rows, free_metric = _evaluated(qp, multipliers)
     relative = residual / size if math.isfinite(residual) else math.inf
     name = "newton" if jacobian.is_disjoint else "cg"
-    return Solution(multipliers, rows, Effort(name, count, relative))
+    return Solution(multipliers, rows, Effort(name, count, relative, goal / size))
+
+
+def solve_equalities(qp: Projection) -> Solution:
+    """Without inequalities or bounds, a damped `qp` is one linear system."""
+    assert qp.damping is not None
+    geometry, size = qp.geometry, _size(qp)
+    gap, active = qp.target_rows - qp.rows.lower, torch.ones_like(qp.damping)
+    first = float(largest(gap / geometry.row_norms)) + TINY
+    accuracy = _goal(qp, tolerance(geometry.jacobian.dtype) * size, first) / first
+    multipliers, count = _conjugate_gradients(
+        qp, geometry.inverse_metric, qp.damping, active, gap, accuracy, _MOST_PRODUCTS
+    )
+    relative = float(largest(gap / geometry.row_norms)) / size
+    effort = Effort("cg", count, relative, relative if count < _MOST_PRODUCTS else 0.0)
+    return Solution(multipliers, gap.add_(qp.rows.lower).addcmul_(qp.damping, multipliers), effort)
+
+
+def _size(qp: Projection) -> float:
+    """What the worst row's residual is relative to. One row meets a small part of the target."""
+    return qp.measure()[0] - qp.target_length * (1 - qp.geometry.jacobian.n**-0.5)
+
+
+def _goal(qp: Projection, least: float, first: float) -> float:
+    """The residual at which to stop, if it is `first` at the start."""
+    return max(least, min(qp.geometry.model_error, _LOOSEST * first))
 
 
 def _evaluated(qp: Projection, multipliers: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -99,13 +131,16 @@ def _conjugate_gradients(
     accuracy: float,
     limit: int,
 ) -> tuple[Tensor, int]:
-    """Solve (J W Jᵀ + diag(shift)) y = `right` on the `active` rows. Also counts the products."""
+    """Solve (J W Jᵀ + diag(shift)) y = `right` on the `active` rows. Also counts the products.
+
+    The residual is left in `right`.
+    """
     jacobian = qp.geometry.jacobian
     precondition = jacobian.preconditioner(inverse_metric, shift, active)
     direction = precondition(right)
     if jacobian.is_disjoint:
         return direction, 1
-    solution, residual, count = torch.zeros_like(right), right.clone(), 0
+    solution, residual, count = torch.zeros_like(right), right, 0
     first = size = float(residual @ direction)
     while size > accuracy**2 * first and count < limit:
         count += 1

@@ -83,7 +83,8 @@ class Stack(Operator):
         self.is_disjoint = are_apart and all(part.is_disjoint for part in parts)
 
     def _split(self, *vectors: Tensor) -> zip:
-        return zip(self._parts, *(each.split(self._sizes) for each in vectors), strict=True)
+        pieces = (each.split_with_sizes(self._sizes) for each in vectors)
+        return zip(self._parts, *pieces, strict=True)
 
     def times(self, vector: Tensor) -> Tensor:
         return torch.cat([part.times(vector) for part in self._parts])
@@ -106,7 +107,7 @@ class Stack(Operator):
         solves = [part.preconditioner(inverse_metric, *rest) for part, *rest in own]
 
         def solve(right: Tensor) -> Tensor:
-            pairs = zip(solves, right.split(self._sizes), strict=True)
+            pairs = zip(solves, right.split_with_sizes(self._sizes), strict=True)
             return torch.cat([each(part) for each, part in pairs])
 
         return solve

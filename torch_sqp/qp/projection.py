@@ -81,11 +81,16 @@ class Effort(NamedTuple):
     """Which solver answered, after how many iterations, and with what relative KKT residual.
 
     The solver is "qpth", "newton" or "cg"; several joined by "+"; or "none" if there was no QP.
+    `allowed` is the residual at which it was told to stop, if that exceeds the usual tolerance.
     """
 
     solver: str = "none"
     iterations: int = 0
     residual: float = 0.0
+    allowed: float = 0.0
+
+    def has_missed(self, dtype: torch.dtype) -> bool:
+        return self.residual > max(tolerance(dtype), self.allowed)
 
     def then(self, later: "Effort") -> "Effort":
         """The effort of two solves together."""
@@ -97,6 +102,7 @@ class Effort(NamedTuple):
             solver,
             self.iterations + later.iterations,
             max(self.residual, later.residual),
+            max(self.allowed, later.allowed),
         )
 
 
@@ -115,12 +121,14 @@ class Geometry:
     `damped` promises that every QP over this geometry is damped well above round-off, so that the
     Gram matrix alone can be trusted and no answer needs refining against J. `rough` says that
     an iterative solver may stop early, since whoever uses its step checks what that achieves.
+    `model_error` is how far J d is expected to miss a row's true change, as a move in the H-norm.
     """
 
     jacobian: Operator
     inverse_metric: Tensor | None = None
     damped: bool = False
     rough: bool = False
+    model_error: float = 0.0
 
     @staticmethod
     def of_gram(gram: Tensor) -> "Geometry":

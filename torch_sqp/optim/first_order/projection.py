@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_sqp.common.tensors import largest
 from torch_sqp.evaluation.isolation import uncompiled
 from torch_sqp.optim.first_order import constants
 from torch_sqp.optim.first_order.constraints.context import Proposal, StepContext
@@ -14,7 +15,7 @@ from torch_sqp.optim.first_order.constraints.exact import Exact
 from torch_sqp.qp.composite import CompositeStep, composite_step
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.operator import Operator
-from torch_sqp.qp.projection import Box, Effort, Geometry, tolerance
+from torch_sqp.qp.projection import Box, Effort, Geometry
 
 
 def linearize(states: Sequence[Exact], earlier: Sequence[Any], context: StepContext) -> None:
@@ -45,7 +46,7 @@ def linearize(states: Sequence[Exact], earlier: Sequence[Any], context: StepCont
     # The ceiling goes by the Jacobians that the multipliers are about to meet.
     lengths = [jacobian.row_lengths for jacobian in _jacobians(states)]
     capped, overshoot = context.capped(_gathered(states, "multipliers"), problem.join(lengths))
-    for state, part in zip(states, capped.split(list(map(len, lengths))), strict=True):
+    for state, part in zip(states, capped.split_with_sizes(list(map(len, lengths))), strict=True):
         state.saturated = overshoot > 1
         if state.saturated:
             state.multipliers = state.scattered(part)
@@ -58,6 +59,15 @@ def _jacobians(states: Sequence[Exact]) -> list[Operator]:
 def _gathered(states: Sequence[Exact], field: str) -> Tensor:
     parts = [state.picked(getattr(state, field)) for state in states]
     return states[0].constraint.problem.join(parts)
+
+
+def _model_error(states: Sequence[Exact], norms: Tensor) -> float:
+    """The worst miss of the constraint that was forecast best, as a move in the H-norm."""
+    if any(state.expected is None for state in states):
+        return 0.0
+    misses = (_gathered(states, "values") - _gathered(states, "expected")).div_(norms)
+    parts = misses.split_with_sizes([jacobian.m for jacobian in _jacobians(states)])
+    return min(float(largest(part)) for part in parts if len(part))
 
 
 def next_trust(states: Sequence[Exact], trust: float) -> float:
@@ -90,13 +100,14 @@ def project_step(
         unstored = [state for state in states if not isinstance(state.jacobian, Jacobian)]
         for state in unstored:
             state.iterations = found.effort.iterations
-        if found.effort.residual > tolerance(found.step.dtype):
+        if found.effort.has_missed(found.step.dtype):
             for state in unstored:
                 state.store_if_possible(context)
             found = _projected(states, context, proposal, room, shift)
     sizes = [jacobian.m for jacobian in _jacobians(states)]
     vectors = (found.rows, found.target_rows, found.multipliers, in_momentum)
-    for state, *parts in zip(states, *(each.split(sizes) for each in vectors), strict=True):
+    pieces = (each.split_with_sizes(sizes) for each in vectors)
+    for state, *parts in zip(states, *pieces, strict=True):
         state.advance(context, *parts)
     return found.step, found.effort
 
@@ -117,5 +128,7 @@ def _projected(
     with torch.inference_mode():  # It makes each small operation cheaper.
         rows = problem.join_limits([state.row_limits() for state in states])
         geometry = Geometry(jacobian, proposal.inverse_metric, damped=is_stored)
+        if not (is_stored or jacobian.is_disjoint):
+            geometry.model_error = _model_error(states, geometry.row_norms)
         radius, solver = proposal.radius, context.solver
         return composite_step(geometry, target, shift, rows, room, radius, solver, start)

@@ -157,12 +157,21 @@ class _Search:
         if self._step(*linearization.at(self.values, self._binding)):
             return True
         # The step has measured the rows' scales, at which nothing may be left to do.
-        is_done = not self.excess(self.values).any()
-        if is_done or linearization.is_exact or not linearization.is_thrifty:
+        if self._is_settled() or linearization.is_exact or not linearization.is_thrifty:
             return False
         linearization.is_thrifty, self._gain, self._radius = False, 1.0, self._first_radius
         self.evaluated, self.values = self.point, self._problem.values_at(self.point)
         return self.improve()
+
+    def _is_settled(self) -> bool:
+        """Whether a refused step ends the search, since round-off explains all that is left.
+
+        An inequality can be aimed inside, and an estimated Jacobian may be to blame instead.
+        """
+        limits, noise = self._problem.limits, self._problem.flat.round_off * self.scales
+        may_blame = self._tolerance is None and not self._linearization.is_estimate
+        noise *= (limits.lower == limits.upper) & may_blame
+        return bool((self.excess(self.values) <= noise).all())
 
     def _step(self, jacobian: Operator, chosen: Tensor) -> bool:
         problem, values, is_estimate = self._problem, self.values, self._linearization.is_estimate
@@ -215,6 +224,8 @@ class _Search:
                 if self.excess(found).norm() > _AGREEMENT * size:
                     self._linearization.forget_estimates()
                 return True
+            if self._is_settled():
+                return False
             self._radius, was_refused = length / 4, True
             if geometry.rough:  # Products need the parameters where they were.
                 self.evaluated, self.values = self.point, problem.values_at(self.point)

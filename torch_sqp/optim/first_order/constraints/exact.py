@@ -62,6 +62,8 @@ class Exact(ConstraintState):
     is_stuck: bool = saved_as("is_stuck", True)
     # In a step that evaluates: the violation's norm at the last evaluation, as forecast, and now.
     progress: tuple[float, float, float] | None = None
+    # Also then: the forecast that the values have replaced.
+    expected: Tensor | None = None
 
     @classmethod
     def begun(cls, constraint: AttachedConstraint, multipliers: Tensor) -> "Exact":
@@ -136,7 +138,7 @@ class Exact(ConstraintState):
     def evaluate(self, context: StepContext) -> None:
         """If it is time: evaluate, learn from the forecast's error, and drop an old Jacobian."""
         evaluator, fixed = self.constraint.evaluator, self.constraint.statement.refresh
-        self.progress = None
+        self.progress = self.expected = None
         # Evaluations thus crowd to the end of a decaying schedule.
         has_jumped = fixed is None and not self.lr / 3 <= context.lr <= 3 * self.lr
         if self.jacobian is not None and self.age < (fixed or self.interval) and not has_jumped:
@@ -151,7 +153,7 @@ class Exact(ConstraintState):
         excesses = evaluator.limits.excess(torch.stack([self.forecast, values]))
         predicted, violation = vector_norm(excesses, dim=1).tolist()
         if self.age:
-            self.progress = self.violation, predicted, violation
+            self.progress, self.expected = (self.violation, predicted, violation), self.forecast
             self.is_stuck = predicted > violation / 2
         self.values, self.forecast, self.violation = values, values, violation
         self.age, self.lr = 0, context.lr
