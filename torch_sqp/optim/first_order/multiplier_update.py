@@ -134,9 +134,9 @@ def update_multipliers(
     lag = _lags(states, parts, context, reach, response) * alignment
     shift *= 1 - lag.abs().clamp(max=1.0) * (shift * multipliers * lag < 0)
     is_wound_up = windup >= 1
-    if all(state.has_held for state in states):
-        # The violation then comes from the steps' own scatter. Once Jᵀy fills Adam's second moment,
-        # only a lower lr reduces that.
+    if all(state.has_held or not state.is_violated for state in states):
+        # The violation then comes from the scatter of the steps or of the batches. Once Jᵀy fills
+        # Adam's second moment, only a lower lr reduces that.
         most = constants.HELD_WINDUP * context.gradient_rms / context.averaging_factor**2
         if is_wound_up := unopposed > most:
             shift *= shift * multipliers <= 0
