@@ -23,3 +23,10 @@ def test_restoration_gets_there_with_nearly_dependent_rows(seed):
     """One case has means beside row sums, and one has gaps between groups that differ little."""
     result = run(seed)
     assert result["violation"] <= FEASIBLE, result
+
+
+@pytest.mark.parametrize("seed", [21_209, 30_119])
+def test_multipliers_do_not_wind_up_under_a_limit_below_the_batches_noise(seed):
+    """No estimate of these gaps is ever within the limit, even where the true gaps are."""
+    result = run(seed)
+    assert is_right(result), result

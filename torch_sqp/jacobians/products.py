@@ -32,7 +32,10 @@ class Products(Operator):
             self._transposed = [parts[i].to_dense() for i in used]
         self._inputs = [inputs[i] for i in used]
         self._spans = [slice(*flat.offsets[i : i + 2]) for i in used]
-        self.row_lengths = self._estimated_lengths() if lengths is None else lengths
+        # With zero seeds these sums are zero, or NaN if J is not finite, whatever `lengths` say.
+        if lengths is None or any(each.detach().sum() for each in self._transposed):
+            lengths = self._estimated_lengths()
+        self.row_lengths = lengths
 
     def times(self, vector: Tensor) -> Tensor:
         pairs = zip(self._spans, self._transposed, strict=True)

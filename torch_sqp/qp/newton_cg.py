@@ -87,12 +87,18 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
 
 
 def solve_equalities(qp: Projection) -> Solution:
-    """Without inequalities or bounds, a damped `qp` is one linear system."""
+    """Without inequalities or bounds, a damped `qp` is one linear system.
+
+    The worst row sets the factor by which the residual's norm must fall, but may itself fall less.
+    """
     assert qp.damping is not None
     geometry, size = qp.geometry, _size(qp)
+    least = tolerance(geometry.jacobian.dtype) * size
+    if geometry.model_error <= least:  # The rows are as good as linear, and each one is checked.
+        return solve(qp, None)
     gap, active = qp.target_rows - qp.rows.lower, torch.ones_like(qp.damping)
     first = float(largest(gap / geometry.row_norms)) + TINY
-    accuracy = _goal(qp, tolerance(geometry.jacobian.dtype) * size, first) / first
+    accuracy = _goal(qp, least, first) / first
     multipliers, count = _conjugate_gradients(
         qp, geometry.inverse_metric, qp.damping, active, gap, accuracy, _MOST_PRODUCTS
     )

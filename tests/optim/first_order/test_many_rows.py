@@ -10,6 +10,7 @@ from torch.nn.functional import normalize
 
 from tests.support import assert_identical, through_disk, train
 from torch_sqp import Constrained, Constraint, NonFiniteError, SQPAdam
+from torch_sqp.qp.projection import tolerance
 
 
 def orthogonal(weight):
@@ -138,3 +139,59 @@ def test_a_row_without_a_finite_gradient_is_named():
     ball = Constraint(lambda t: t.square().sum(1).sqrt(), table, upper=1, name="ball")
     with pytest.raises(NonFiniteError, match="Jacobian of constraint 'ball'"):
         train(SQPAdam([table], constraints=ball), table.sum, 1)
+
+
+def test_an_unstored_row_that_loses_its_gradient_later_is_named():
+    weight, offset = nn.Parameter(torch.eye(30)), nn.Parameter(torch.ones(()))
+    unit = Constraint(lambda w, c: w.T @ w + c.sqrt(), weight, offset, equals=torch.eye(30) + 1)
+    optimizer = SQPAdam([weight, offset], constraints=unit)
+    train(optimizer, weight.sum, 3)
+    assert optimizer.last_step.qp_solver == "cg"
+    offset.data.zero_()
+    with pytest.raises(NonFiniteError, match="Jacobian of constraint"):
+        train(optimizer, weight.sum, 1)
+
+
+def turning(width, constraints, lr=0.01, scale=1.0):
+    """The records of a weight that starts at the identity and follows noisy gradients."""
+    torch.manual_seed(0)
+    weight, records = nn.Parameter(torch.eye(width)), []
+    optimizer = SQPAdam([weight], lr, constraints=constraints(weight))
+    for _ in range(30):
+        train(optimizer, lambda: scale * (weight * torch.randn(width, width)).sum(), 1)
+        records.append((optimizer.last_step, weight.detach().clone()))
+    return records
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_curved_rows_are_solved_for_as_accurately_as_their_linear_model_is_right(scale):
+    """Exact solves take nine iterations. The violation must stay of second order in lr."""
+    fast, slow = ([r for r, _ in turning(40, orthogonal, lr, scale)][5:] for lr in (0.01, 0.001))
+    assert all(record.qp_solver == "cg" and record.qp_iterations <= 3 for record in fast)
+    assert max(r.violation for r in slow) < max(r.violation for r in fast) / 10**1.5
+
+
+@pytest.mark.parametrize("beside_curved", [False, True])
+def test_linear_rows_are_solved_for_in_full_though_they_are_not_stored(beside_curved):
+    def constraints(weight):
+        symmetric = Constraint(lambda w: w[:20, :20] - w[:20, :20].T, weight, equals=0)
+        unit = Constraint(lambda w: w[20:] @ w[20:].T, weight, equals=torch.eye(20))
+        return [symmetric, unit][: 1 + beside_curved]
+
+    for record, weight in turning(40, constraints):
+        assert "cg" in record.qp_solver and record.qp_residual <= tolerance(torch.float32)
+        assert beside_curved or (weight - weight.T)[:20, :20].abs().max() < 1e-5
+
+
+def test_restoration_stops_once_round_off_is_all_that_is_left():
+    """In sums of 256 terms it is above the search's aim, and no shorter step would help."""
+    weight, calls = nn.Parameter(torch.linalg.qr(torch.randn(256, 256)).Q), []
+
+    def gram(weight):
+        calls.append(None)
+        return weight.T @ weight
+
+    optimizer = SQPAdam([weight], constraints=Constraint(gram, weight, equals=torch.eye(256)))
+    assert optimizer.restore().violation < 1e-6
+    calls.clear()
+    assert optimizer.restore().feasible and len(calls) < 12
