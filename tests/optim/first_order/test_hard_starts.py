@@ -1,6 +1,7 @@
 """Constraints whose first Jacobian says little of later ones, beside independent answers."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -178,3 +179,26 @@ def test_a_network_under_a_kl_limit_gains_what_a_lagrangian_gains():
     train(optimizer, lambda: -gain(ours, torch.randint(2048, (128,))), 300, anneal=True)
     train(torch.optim.Adam(theirs.parameters(), 0.01), lagrangian, 300, anneal=True)
     assert optimizer.violation() < 1e-6 and gain(ours) > 0.95 * gain(theirs)
+
+
+def test_an_early_spike_in_the_gradient_does_not_let_a_multiplier_wind_up():
+    """At this lr the steps' scatter alone breaks the limit. The spike is in another parameter."""
+
+    def last_multiplier(spike):
+        torch.manual_seed(0)
+        inputs, model = torch.randn(4096, 64), nn.Linear(64, 1, bias=False)
+        nn.init.zeros_(model.weight)
+        other = nn.Parameter(torch.zeros(()))
+        near = Constraint(lambda m, x: m(x)[:, 0].square(), model, data=inputs, upper=1e-5)
+        optimizer = SQPAdam([model.weight, other], 0.05, constraints=near)
+        for step in range(300):
+            batch = inputs[torch.randint(4096, (32,))]
+            optimizer.zero_grad()
+            loss = (model(batch)[:, 0] - batch[:, 0]).square().mean()
+            (loss + spike * (step == 2) * other).backward()
+            optimizer.step()
+        return next(iter(optimizer.multipliers.values())).item()
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # That the violation has stopped falling.
+        assert last_multiplier(300.0) < 2 * last_multiplier(0.0)

@@ -34,8 +34,6 @@ from torch_sqp.qp.projection import Effort
 T = TypeVar("T", bound=ConstraintState)
 # Where the loss has no gradient at all, the ceiling is taken from this one: Adam's usual ε.
 _LEAST_GRADIENT = 1e-8
-# A step's share in the gradient's mean square, as in Adam's second moment.
-_MEMORY = 1e-3
 
 
 def _weigh(state: ConstraintState, constraint: AttachedConstraint, batch: Batch) -> Tensor | None:
@@ -112,20 +110,21 @@ class Step:
         # A gradient that holds a batch_term would let the multipliers raise their own ceiling.
         is_clean = not any(constraint.shared for constraint in constraints)
         peak = max(saved.gradient_peak, gradient_norm * is_clean)
-        share = max(1 / (count + 1), _MEMORY) if saved.gradient_rms else 1.0
-        rms = ((1 - share) * saved.gradient_rms**2 + share * gradient_norm**2) ** 0.5
+        # It forgets as fast as the multipliers, or one early spike would let them grow for long.
+        share = max(1 / (count + 1), constants.MULTIPLIER_SHARE) if saved.gradient_mean else 1.0
+        mean = (1 - share) * saved.gradient_mean + share * gradient_norm
         pairs = zip(saved.stages_of(len(lrs)), lrs, strict=True)
         stages, due = zip(*(stage.then(lr) for stage, lr in pairs), strict=True)
         leading = max(stages, key=lambda stage: stage.peak * (stage.lr > 0))
         scale = max(peak, _LEAST_GRADIENT)
-        self._context = StepContext(count, leading.lr, leading.ratio, scale, rms, engine.solver)
+        self._context = StepContext(count, leading.lr, leading.ratio, scale, mean, engine.solver)
         self._problem, self._earlier, self.restores = problem, saved.constraints, any(due)
         self.states = {c.name: engine.state_for(c, self._earlier.get(c.name)) for c in constraints}
         self._unopposed = 0.0
         self._begins_anew = any(state.basis is None for state in self._of_kind(Estimated))
         stages = stages if any(lrs) else saved.stages
         self._state = replace(
-            saved, constraints=self.states, stages=stages, gradient_peak=peak, gradient_rms=rms
+            saved, constraints=self.states, stages=stages, gradient_peak=peak, gradient_mean=mean
         )
 
     def _of_kind(self, kind: type[T]) -> list[T]:

@@ -81,14 +81,14 @@ class StepContext(NamedTuple):
     Attributes:
         step: Its number, from 0.
         lr, ratio: The learning rate of the group that leads, and its share of its peak.
-        gradient_peak, gradient_rms: The largest and the usual norm of the loss's own gradient.
+        gradient_peak, gradient_mean: The largest and the recent norm of the loss's own gradient.
     """
 
     step: int
     lr: float
     ratio: float
     gradient_peak: float
-    gradient_rms: float
+    gradient_mean: float
     solver: str
 
     @property
