@@ -116,5 +116,7 @@ class ConstraintState(Saved):
         return self._point_weights(batch)
 
     def _point_weights(self, batch: Batch) -> Tensor:
+        assert batch.indices is not None
         shape = self.constraint.shape
-        return shape[0] * self.multipliers.view(shape)[batch.indices]
+        indices = batch.indices.to(self.multipliers.device)
+        return self.multipliers.view(shape).index_select(0, indices).mul_(shape[0])

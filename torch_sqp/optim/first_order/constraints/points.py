@@ -55,7 +55,12 @@ class Points(ConstraintState):
         return vector.view(self.constraint.shape)
 
     def _limits_at(self, indices: Tensor) -> Box:
-        return Box(*(self._by_point(limit)[indices] for limit in self.constraint.limits))
+        def picked(limit: Tensor) -> Tensor:
+            if limit.stride(0):
+                return limit.index_select(0, indices.to(limit.device))
+            return limit[:1].expand(len(indices), *limit.shape[1:])  # The same at every point.
+
+        return Box(*(picked(self._by_point(limit)) for limit in self.constraint.limits))
 
     def note_restoration(self, values: Tensor) -> None:
         self.values, self.is_stale = values.clone(), False
@@ -77,38 +82,39 @@ class Points(ConstraintState):
         constraint, evaluator = self.constraint, self.constraint.evaluator
         if self.is_stale:
             self.note_restoration(evaluator.values())
-        ranks, batches = constraint.problem.ranks, constraint.batches
+        ranks, parts = constraint.problem.ranks, list[Any]()
         drawn = constraint.shuffle.batch(evaluator.count, context.step, evaluator.batch_size)
         own = drawn[ranks.number :: ranks.size]
 
         def weigh(values: Tensor) -> Tensor:
-            weights = self._point_weights(Batch(values, values, own))
+            parts.append((own, values, weights := self._point_weights(Batch(values, values, own))))
             return weights * ((1 - constraint.shared) / len(drawn))
 
         with evaluator.following():
             if constraint.shared < 1:
-                values = evaluator.vjp_at(own, weigh, gradient)
-                batches = (Batch(values, values, own),)
-            self._note(batches, gradient)
+                evaluator.vjp_at(own, weigh, gradient)
+            else:
+                parts = [(b.indices, b.values, self._point_weights(b)) for b in constraint.batches]
+            self._note(parts, gradient)
             if not context.step % constants.UPDATE_INTERVAL and context.lr:
                 limits, slope = self._limits_at(own), constraint.flat.buffer()
                 values = evaluator.vjp_at(own, lambda v: limits.excess(v) / len(drawn), slope)
                 squares = ranks.sum(limits.excess(values).square().sum())
                 self.probe = slope.vector, float(squares) / len(drawn)
 
-    def _note(self, batches: tuple[Batch, ...], gradient: Buffer) -> None:
-        """Work out the new multipliers of all ranks' points."""
+    def _note(self, parts: list[Any], gradient: Buffer) -> None:
+        """Join the indices, values and weights of all ranks' batches into the `update`."""
         constraint, ranks = self.constraint, self.constraint.problem.ranks
-        found = [(b.indices, b.values if ranks.size == 1 else b.values.cpu()) for b in batches]
-        pairs: list[Any] = [pair for part in ranks.gather(found) for pair in part]
-        indices, values = (torch.cat(parts) for parts in zip(*pairs, strict=True))
-        indices, values = indices.to(constraint.flat.host), widened(values).to(constraint.flat.host)
+        if ranks.size > 1:
+            gathered = ranks.gather([[each.cpu() for each in part] for part in parts])
+            parts = [part for own in gathered for part in own]
+        columns = zip(*parts, strict=True)
+        indices, values, weights = (torch.cat(each).to(constraint.flat.host) for each in columns)
         if not math.isfinite(values.sum()):
             raise NonFiniteError(f"{constraint.label} is {float(values.sum())} on a minibatch")
         constraint.evaluator.check_gradient(gradient.vector)
-        weights = self._point_weights(Batch(values, values, indices))
         self.saturated = bool(weights.abs().max() >= self.heaviest)
-        self.update = indices, values, weights / constraint.shape[0]
+        self.update = indices, widened(values), weights / constraint.shape[0]
 
     def adapt(self, context: StepContext, proposal: Proposal) -> None:
         """Set the penalty from this step's probe, if any."""
@@ -149,6 +155,6 @@ class Points(ConstraintState):
     def commit(self) -> None:
         if self.update is not None:
             indices, values, multipliers = self.update
-            self._by_point(self.values)[indices] = values
-            self._by_point(self.multipliers)[indices] = multipliers
+            self._by_point(self.values).index_copy_(0, indices, values)
+            self._by_point(self.multipliers).index_copy_(0, indices, multipliers)
         self.update = self.probe = None
