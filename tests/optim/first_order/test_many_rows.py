@@ -18,10 +18,15 @@ def orthogonal(weight):
 
 
 @pytest.mark.parametrize(("width", "solver"), [(4, "newton"), (30, "cg"), (72, "cg")])
-def test_the_nearest_orthogonal_matrix_is_the_polar_factor(width, solver):
+@pytest.mark.parametrize("base", [None, torch.optim.Adam, torch.optim.SGD])
+def test_the_nearest_orthogonal_matrix_is_the_polar_factor(width, solver, base):
     target = torch.eye(width) + 0.5 * torch.randn(width, width) / width**0.5
     weight = nn.Parameter(0.8 * torch.eye(width))
-    optimizer = SQPAdam([weight], 0.01, constraints=orthogonal(weight))
+    if base is None:
+        optimizer = SQPAdam([weight], 0.01, constraints=orthogonal(weight))
+    else:
+        lr = 0.01 if base is torch.optim.Adam else 0.1
+        optimizer = Constrained(base([weight], lr), constraints=orthogonal(weight))
     train(optimizer, lambda: (weight - target).square().sum(), 200, anneal=True)
     left, _, right = torch.linalg.svd(target)
     assert optimizer.violation() < 1e-5 and optimizer.last_step.qp_solver == solver

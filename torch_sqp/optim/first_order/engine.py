@@ -29,6 +29,7 @@ from torch_sqp.optim.first_order.state import State
 from torch_sqp.optim.outcome import Outcome
 from torch_sqp.problem.parameters import Buffer
 from torch_sqp.problem.statement import Batch, Statement
+from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.projection import Effort
 
 T = TypeVar("T", bound=ConstraintState)
@@ -144,6 +145,13 @@ class Step:
         """The positions of the parameters that any constraint depends on."""
         own = {position for state in self.states.values() for position in state.touched()}
         return own.union(*self._problem.ranks.gather(own))
+
+    def return_to(self, point: Tensor) -> None:
+        """After an update in place: unstored Jacobians need the parameters where they were."""
+        if unstored := [s for s in self._of_kind(Exact) if not isinstance(s.jacobian, Jacobian)]:
+            self._problem.flat.write(point)
+            for state in unstored:
+                state.renew_graph()
 
     def constrain(self, point: Tensor, proposal: Proposal) -> Outcome:
         """The step from `point`. Overwrites `proposal.step`."""

@@ -229,6 +229,7 @@ class Constrained(FirstOrderOptimizer):
         gradient = flat.buffer()
         step, moving = self._begin(problem, objective, gradient)
         move = self._base_step(flat, gradient, moving).sub_(point)
+        step.return_to(point)
         earlier = (
             fitted_metric.MetricFit(*self._state.metric_fit) if self._state.metric_fit else None
         )

@@ -220,6 +220,11 @@ class Exact(ConstraintState):
             if constraint.statement.samples is not None:
                 self.outer = constraint.streaming.outer()
 
+    def renew_graph(self) -> None:
+        """Autograd refuses a graph whose parameters were written to, even with the same values."""
+        if self.row_lengths is not None:
+            self.jacobian = self.constraint.evaluator.operator(None, self.row_lengths)[1]
+
     def store_if_possible(self, context: StepContext) -> None:
         """For an unstored Jacobian with which conjugate gradients have failed."""
         evaluator = self.constraint.evaluator
