@@ -148,7 +148,8 @@ class Survey(Caller):
             raise ValueError(
                 f"{self.label} is cut off from the optimizer's trainable parameters. "
                 "torch.tensor([a, b]), .item(), .detach(), .numpy() and comparisons all do that: "
-                "use torch.stack, or give surrogate= or jacobian=."
+                "use torch.stack, or give surrogate= or jacobian=. If requires_grad=False has "
+                "frozen its parameters, drop the constraint, or freeze their group by lr=0."
             )
         differentiator.looks_linear &= statement.surrogate is None
         self._differentiator = differentiator

@@ -17,6 +17,8 @@ from torch_sqp.qp.operator import Operator
 
 # Rows are numbered one digit at a time, since float32 could not tell a million of them apart.
 _BASE = 1024
+# The units of round-off in a derivative of half precision, whose sums are made in float32.
+_HALF_UNITS = 4
 
 
 class _Block(NamedTuple):
@@ -115,26 +117,34 @@ class Ownership:
             errors, sizes = (mixed[at] - slopes[at] * seed[owners]).abs_(), slopes[at].abs()
             # Terms may cancel in an entry, so its round-off follows the size of its whole row.
             sizes += sizes.sum_to_size(owners.shape) * (owners.numel() / sizes.numel())
-            slack = round_off(torch.promote_types(sizes.dtype, torch.float32)) * sizes
+            slack = _relative_error(seed, sizes) * sizes
             misses |= (errors > slack).any().to(seed.device)
         return not misses
 
     def _find(self, output: Tensor, slopes: dict[int, Tensor]) -> None:
         numbers, place = torch.arange(output.numel(), device=output.device), 1
         owners = {at: torch.zeros_like(slope, dtype=torch.long) for at, slope in slopes.items()}
+        base = min(_BASE, int(0.5 / _relative_error(output, *slopes.values())))
         while place < len(numbers):
             digits = self._gradients(
-                output, (numbers // place % _BASE).to(output.dtype).view_as(output)
+                output, (numbers // place % base).to(output.dtype).view_as(output)
             )
             for at, slope in slopes.items():
                 owners[at] += place * (digits[at] / slope).nan_to_num_(0, 0, 0).round_().long()
-            place *= _BASE
+            place *= base
         self._is_guessed = not all(slope.all() for slope in slopes.values())
         self._owners = {
             at: _compressed(each.clamp_(0, len(numbers) - 1), slopes[at] != 0)
             for at, each in owners.items()
         }
         self._is_ordered = {at: numbers.equal(each.view(-1)) for at, each in self._owners.items()}
+
+
+def _relative_error(*tensors: Tensor) -> float:
+    """That of a derivative which has passed through the types of these `tensors`."""
+    dtype = max((each.dtype for each in tensors), key=round_off)
+    single = round_off(torch.promote_types(dtype, torch.float32))
+    return max(single, _HALF_UNITS * torch.finfo(dtype).eps)
 
 
 def _compressed(owners: Tensor, known: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ class Products(Operator):
     def __init__(self, output: Tensor, flat: FlatParameters, lengths: Tensor | None) -> None:
         self.m, self.n, self.dtype, self.device = output.numel(), flat.n, flat.dtype, flat.device
         self._output, self._seed = output, torch.zeros_like(output, requires_grad=True)
-        inputs = flat.tensors
+        inputs, self.round_off = flat.tensors, flat.round_off
         with torch.enable_grad():
             parts = torch.autograd.grad(
                 output, inputs, self._seed, create_graph=True, allow_unused=True

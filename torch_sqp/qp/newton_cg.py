@@ -16,8 +16,8 @@ from torch import Tensor
 from torch_sqp.common.tensors import largest
 from torch_sqp.qp.projection import TINY, Effort, Projection, Solution, tolerance
 
-# Products with J Jᵀ that one projection may take.
-_MOST_PRODUCTS = 1000
+# A projection may take one product with J Jᵀ a row, as storing J would, within these limits.
+_PRODUCTS = 1000, 10_000
 # The tolerance of a rough solve, and its most products.
 _ROUGH = 1e-2, 60
 # The most that one Newton iteration tries to cut the residual by, while the active set may change.
@@ -41,7 +41,7 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
 
     multipliers = jacobian.zeros(jacobian.m) if start is None else qp.at_finite_limits(start)
     size, count = _size(qp), 0
-    accuracy, limit = _ROUGH if qp.geometry.rough else (tolerance(jacobian.dtype), _MOST_PRODUCTS)
+    accuracy, limit = _ROUGH if qp.geometry.rough else (_tolerance(qp), _budget(qp))
     inequality = limits.lower < limits.upper
     # Coupled inequalities start with gradient steps, which find the active rows most cheaply.
     is_searching = not jacobian.is_disjoint and bool(inequality.any())
@@ -93,18 +93,26 @@ def solve_equalities(qp: Projection) -> Solution:
     """
     assert qp.damping is not None
     geometry, size = qp.geometry, _size(qp)
-    least = tolerance(geometry.jacobian.dtype) * size
+    least = _tolerance(qp) * size
     if geometry.model_error <= least:  # The rows are as good as linear, and each one is checked.
         return solve(qp, None)
     gap, active = qp.target_rows - qp.rows.lower, torch.ones_like(qp.damping)
     first = float(largest(gap / geometry.row_norms)) + TINY
     accuracy = _goal(qp, least, first) / first
     multipliers, count = _conjugate_gradients(
-        qp, geometry.inverse_metric, qp.damping, active, gap, accuracy, _MOST_PRODUCTS
+        qp, geometry.inverse_metric, qp.damping, active, gap, accuracy, _budget(qp)
     )
     relative = float(largest(gap / geometry.row_norms)) / size
-    effort = Effort("cg", count, relative, relative if count < _MOST_PRODUCTS else 0.0)
+    effort = Effort("cg", count, relative, relative if count < _budget(qp) else 0.0)
     return Solution(multipliers, gap.add_(qp.rows.lower).addcmul_(qp.damping, multipliers), effort)
+
+
+def _tolerance(qp: Projection) -> float:
+    return max(tolerance(qp.geometry.jacobian.dtype), qp.geometry.jacobian.round_off)
+
+
+def _budget(qp: Projection) -> int:
+    return min(max(qp.geometry.jacobian.m, _PRODUCTS[0]), _PRODUCTS[1])
 
 
 def _size(qp: Projection) -> float:

@@ -18,6 +18,7 @@ class Operator:
 
     Attributes:
         is_disjoint: Whether no two rows share a column, so that J W Jᵀ is diagonal.
+        round_off: The relative error of a product, where that is worse than `dtype` says.
     """
 
     m: int
@@ -26,6 +27,7 @@ class Operator:
     device: torch.device
     shards: Shards = WHOLE
     is_disjoint = False
+    round_off = 0.0
 
     def times(self, vector: Tensor) -> Tensor:
         """J v, (m,)."""
@@ -78,6 +80,7 @@ class Stack(Operator):
         self._parts, self._sizes = parts, [part.m for part in parts]
         self.m, self.n = sum(self._sizes), parts[0].n
         self.dtype, self.device = parts[0].dtype, parts[0].device
+        self.round_off = max(part.round_off for part in parts)
         spans = itertools.pairwise(sorted(self.spans(), key=lambda span: span.start))
         are_apart = all(left.stop <= right.start for left, right in spans)
         self.is_disjoint = are_apart and all(part.is_disjoint for part in parts)

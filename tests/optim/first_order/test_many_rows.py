@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.functional import normalize
 
 from tests.support import assert_identical, through_disk, train
-from torch_sqp import Constrained, Constraint, NonFiniteError, SQPAdam
+from torch_sqp import Constrained, Constraint, NonFiniteError, SQPAdam, SQPWarning
 from torch_sqp.qp.projection import tolerance
 
 
@@ -200,3 +200,57 @@ def test_restoration_stops_once_round_off_is_all_that_is_left():
     assert optimizer.restore().violation < 1e-6
     calls.clear()
     assert optimizer.restore().feasible and len(calls) < 12
+
+
+def test_a_long_chain_of_active_rows_stays_with_conjugate_gradients():
+    """They take over 1,000 iterations here, which is still far cheaper than factorising."""
+    targets, x = (
+        torch.linspace(0, 1, 3000) + 0.3 * torch.randn(3000),
+        nn.Parameter(torch.zeros(3000)),
+    )
+    optimizer = SQPAdam([x], 0.05, constraints=Constraint(torch.diff, x, lower=0))
+    train(optimizer, lambda: (x - targets).square().sum(), 5)
+    assert optimizer.last_step.qp_solver == "cg" and optimizer.violation() < 1e-3
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("shared", [0.0, 0.5])
+def test_rows_in_half_precision_are_told_apart_unless_they_share_entries(dtype, shared):
+    table = nn.Parameter(torch.rand(5000, 4).to(dtype))
+    rows = Constraint(lambda t: (t + shared * t.roll(1, 0)).norm(dim=1), table, upper=2)
+    optimizer = SQPAdam([table], 0.05, constraints=rows)
+    train(optimizer, lambda: -table.float().sum(), 25)
+    assert optimizer.last_step.qp_solver == ("cg" if shared else "newton")
+    assert optimizer.violation() < 0.05 and table.norm(dim=1).min() > 1.9 / (1 + shared) - shared
+
+
+def test_a_row_without_a_gradient_does_not_make_restoration_store_the_others(monkeypatch):
+    monkeypatch.delattr("torch_sqp.evaluation.evaluator.Evaluator.jacobian")
+    table = nn.Parameter(torch.randn(500, 4))
+    table.data[0] = 0
+    optimizer = SQPAdam([table], constraints=Constraint(lambda t: t.norm(dim=1), table, equals=1))
+    with pytest.warns(SQPWarning, match="no gradient"):
+        optimizer.restore()
+    assert (table[1:].norm(dim=1) - 1).abs().max() < 1e-5
+
+
+def test_a_constraint_on_frozen_weights_says_so():
+    frozen, other = nn.Parameter(torch.eye(3), requires_grad=False), nn.Parameter(torch.ones(3))
+    with pytest.raises(ValueError, match="requires_grad=False"):
+        train(SQPAdam([frozen, other], constraints=orthogonal(frozen)), other.sum, 1)
+
+
+def test_resuming_is_bit_for_bit_while_no_row_is_near_its_limit():
+    def started():
+        weight = nn.Parameter(torch.eye(16))
+        band = Constraint(lambda w: w.T @ w, weight, lower=-5, upper=5)
+        return weight, SQPAdam([weight], constraints=band)
+
+    (weight, optimizer), (twin, resumed) = started(), started()
+    train(optimizer, weight.sum, 15)
+    twin.data.copy_(weight)
+    resumed.load_state_dict(through_disk(copy.deepcopy(optimizer.state_dict())))
+    train(optimizer, weight.sum, 2)
+    train(resumed, twin.sum, 2)
+    assert optimizer.last_step.qp_solver == "none"
+    assert_identical(resumed.state_dict(), optimizer.state_dict())

@@ -70,8 +70,8 @@ def restore(
         warn(
             f"restoration found no feasible model nearby: the least violation found leaves "
             f"constraint {culprits}. The limits may contradict each other or the bounds, or need "
-            "longer training, or restore() a larger max_steps or tolerance. The search has "
-            "moved the parameters without regard to the loss."
+            "longer training, or restore() a larger max_steps or tolerance; or a row has no "
+            "gradient here. The search has moved the parameters without regard to the loss."
         )
     report = Restoration(
         feasible=not culprits,
@@ -115,7 +115,7 @@ class _Search:
                 for each in problem.evaluators.values()
             ]
         ).bool()
-        self._may_cut = not self._jumps.any()
+        self._may_cut, self._is_flat = not self._jumps.any(), torch.zeros_like(self._jumps)
 
     def excess(self, values: Tensor) -> Tensor:
         """The violations (m,) beyond the tolerance, so that no row's round-off hides another."""
@@ -164,14 +164,16 @@ class _Search:
         return self.improve()
 
     def _is_settled(self) -> bool:
-        """Whether a refused step ends the search, since round-off explains all that is left.
+        """Whether a refused step ends the search, since no other could mend what is left.
 
-        An inequality can be aimed inside, and an estimated Jacobian may be to blame instead.
+        That is round-off in equalities, which cannot be aimed inside, and rows without a gradient.
         """
-        limits, noise = self._problem.limits, self._problem.flat.round_off * self.scales
-        may_blame = self._tolerance is None and not self._linearization.is_estimate
-        noise *= (limits.lower == limits.upper) & may_blame
-        return bool((self.excess(self.values) <= noise).all())
+        limits, excess = self._problem.limits, self.excess(self.values)
+        if self._linearization.is_estimate:
+            return not excess.any()
+        noise = self._problem.flat.round_off * self.scales
+        noise *= (limits.lower == limits.upper) & (self._tolerance is None)
+        return bool(((excess <= noise) | self._is_flat).all())
 
     def _step(self, jacobian: Operator, chosen: Tensor) -> bool:
         problem, values, is_estimate = self._problem, self.values, self._linearization.is_estimate
@@ -248,6 +250,8 @@ class _Search:
         # Where the parameters go to zero, the earlier scale still counts for something.
         earlier = round_off(self._problem.flat.dtype) * self.scales[chosen]
         self.scales = self.scales.index_copy(0, chosen, limits + moved + earlier)
+        is_flat = jacobian.row_lengths == 0
+        self._is_flat = torch.zeros_like(self._jumps).index_copy_(0, chosen, is_flat)
 
     def _cross_kink(self, jacobian: Jacobian, chosen: Tensor) -> bool:
         """If the search stands at a kink, go on by cuts."""

@@ -80,15 +80,17 @@ class Exact(ConstraintState):
     def export(self) -> dict[str, Any]:
         if not isinstance(jacobian := self.jacobian, Jacobian):
             return super().export()
-        tiles = [tuple(tile) for tile in jacobian.tiles]
+        # Without rows there are no tiles, and an empty one keeps the type and the device.
+        empty = 0, 0, jacobian.narrowed(jacobian.zeros(0, 0))
+        tiles = [tuple(tile) for tile in jacobian.tiles] or [empty]
         return super().export() | {"jacobian": {"tiles": tiles, "m": jacobian.m, "n": jacobian.n}}
 
     @classmethod
     def imported(cls, saved: dict[str, Any]) -> "Exact":
         packed, jacobian = saved["jacobian"], None
         if packed is not None and packed["tiles"]:
-            tiles = tuple(Tile(*tile) for tile in packed["tiles"])
-            like = tiles[0].values
+            tiles = tuple(Tile(*tile) for tile in packed["tiles"] if packed["m"])
+            like = packed["tiles"][0][2]
             jacobian = Jacobian(tiles, packed["m"], packed["n"], like.dtype, like.device)
         return super().imported(saved | {"jacobian": jacobian})
 
