@@ -254,3 +254,16 @@ def test_resuming_is_bit_for_bit_while_no_row_is_near_its_limit():
     train(resumed, twin.sum, 2)
     assert optimizer.last_step.qp_solver == "none"
     assert_identical(resumed.state_dict(), optimizer.state_dict())
+
+
+@pytest.mark.parametrize("rows", [50, 5000])
+def test_rows_under_a_cap_on_their_l1_norms_end_at_their_projections(rows):
+    """Training leaves most entries of each row at a kink."""
+    targets, table = 0.5 * torch.randn(rows, 16), nn.Parameter(0.1 * torch.rand(rows, 16))
+    cap = Constraint(lambda t: t.abs().sum(1), table, upper=1)
+    optimizer = SQPAdam([table], 0.05, constraints=cap)
+    train(optimizer, lambda: (table - targets).square().sum(), 150, anneal=True)
+    optimizer.restore()
+    best = on_simplex(targets.abs()) * targets.sign()
+    assert table.abs().sum(1).max() < 1 + 1e-5
+    assert (table - targets).square().sum() < 1.02 * (best - targets).square().sum()

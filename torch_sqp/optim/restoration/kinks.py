@@ -16,6 +16,7 @@ from torch_sqp.evaluation.problem import Problem
 from torch_sqp.optim import screening
 from torch_sqp.qp.composite import correct, damping_floor
 from torch_sqp.qp.jacobian import Jacobian
+from torch_sqp.qp.operator import Operator
 from torch_sqp.qp.projection import Box, Geometry, Projection
 from torch_sqp.qp.solvers import project
 
@@ -146,3 +147,18 @@ def _cuts_here(problem: Problem, values: Tensor) -> _Cuts:
         problem.jacobian(values, dict(picks)).dense().to(problem.flat.device, problem.flat.dtype)
     )
     return _Cuts(chosen, sides, values[chosen], slopes)
+
+
+def holding_kinks(
+    before: Operator, after: Operator, inverse_metric: Tensor | None
+) -> Tensor | None:
+    """For disjoint rows: H⁻¹ (n,) without the entries whose slope a step has reversed, if any.
+
+    Those are at their best already, as the zeros are under an L1 norm.
+    """
+    slopes, later = (each.transposed_times(each.zeros(each.m) + 1) for each in (before, after))
+    metric = torch.ones_like(slopes) if inverse_metric is None else inverse_metric
+    held = metric.masked_fill(slopes.sign() * later.sign() < 0, 0.0)
+    # A row that would lose all of its entries has met no kink, but too long a step.
+    is_left_stuck = (before.row_squares(held) == 0) & (before.row_squares(metric) > 0)
+    return None if held.equal(metric) or is_left_stuck.any() else held

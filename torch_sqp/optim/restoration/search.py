@@ -228,6 +228,11 @@ class _Search:
                 return True
             if self._is_settled():
                 return False
+            if jacobian.is_disjoint and found.isfinite().all():
+                later = self._linearization.at(found, binding)[0]
+                if (held := kinks.holding_kinks(jacobian, later, metric)) is not None:
+                    geometry = Geometry(jacobian, metric := held)
+                    continue
             self._radius, was_refused = length / 4, True
             if geometry.rough:  # Products need the parameters where they were.
                 self.evaluated, self.values = self.point, problem.values_at(self.point)
