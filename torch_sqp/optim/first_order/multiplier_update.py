@@ -136,8 +136,10 @@ def update_multipliers(
     is_wound_up = windup >= 1
     if all(state.has_held or not state.is_violated for state in states):
         # The violation then comes from the scatter of the steps or of the batches. Once Jᵀy fills
-        # Adam's second moment, only a lower lr reduces that.
-        most = constants.HELD_WINDUP * context.gradient_mean / context.averaging_factor**2
+        # Adam's second moment, a lower lr reduces the first, and nothing reduces the second.
+        most = constants.HELD_WINDUP * context.gradient_mean
+        if all(state.has_held for state in states):
+            most /= context.averaging_factor**2
         if is_wound_up := unopposed > most:
             shift *= shift * multipliers <= 0
     boost = constants.BOOST * context.averaging_factor * (lag.clamp(max=0) if is_wound_up else lag)
