@@ -37,7 +37,7 @@ def _from_format_2(saved: Checkpoint) -> Checkpoint:
         shares = [each / max(lrs) if max(lrs) else 1.0 for each in lrs]
         stage = lr, peak, min(restored, peak / 100)
         saved["stages"] = [[share * each for each in stage] for share in shares]
-        saved["squared_steps"], saved["gradient_mean"] = math.inf, saved["gradient_peak"]
+        saved["squared_steps"], saved["gradient_rms"] = math.inf, saved["gradient_peak"]
         saved["constraints"] = {n: _constraint_from_format_2(c) for n, c in saved["tracks"].items()}
     return saved
 
