@@ -101,12 +101,10 @@ class Evaluator(Survey):
             points, places = (rows // each).unique_consecutive(return_inverse=True)
             output, smooth = self._forward(at_points(self._args, points))
             rows = places * each + rows % each
-        if rows is None:
-            return output, smooth
-        with torch.enable_grad():
-            return output.flatten()[rows.to(output.device)], smooth.flatten()[
-                rows.to(smooth.device)
-            ]
+        if rows is not None:
+            with torch.enable_grad():
+                output, smooth = (t.flatten()[rows.to(t.device)] for t in (output, smooth))
+        return output, smooth
 
     @property
     def _may_go_unstored(self) -> bool:
@@ -164,7 +162,7 @@ class Evaluator(Survey):
         return self._averaged(self._ranks.together(local))
 
     def _averaged(self, output: Tensor) -> Tensor:
-        return self._ranks.mean(output.to(self._flat.host).to(torch.float64, copy=True).flatten())
+        return self._ranks.mean(widened(output).to(self._flat.host, copy=True).reshape(-1))
 
     def _shaped(self, output: Tensor) -> Tensor:
         if output.shape != self.shape:

@@ -37,8 +37,8 @@ class StepRecord:
         damping: `SQPGaussNewton`'s λ.
         qp_solver, qp_iterations, qp_residual: Who solved the subproblems, in how many iterations
             all told, and the largest relative KKT residual among them. The solver is "qpth+newton"
-            if both had a part in the answers, and "none" if the step needed no QP. "cg" leaves as
-            large a residual as the constraints' curvature would anyway.
+            if both had a part in the answers, and "none" if the step needed no QP. On curved
+            constraints "cg" stops early, at about the accuracy of their linear model.
         skipped: Whether `skip_nonfinite` dropped this step.
     """
 

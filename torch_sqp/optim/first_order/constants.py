@@ -53,7 +53,7 @@ BOOST, MOST_LAG = 0.2, 4.0
 # Jᵀy is wound up beyond this share of the loss's largest gradient. Its growth then slows by the
 # square of that excess, which counts up to the second figure.
 WINDUP, MOST_WINDUP = 0.25, 4.0
-# For a limit that has held before, it stops growing at this multiple of the loss's recent gradient.
+# If only scatter violates a limit, it stops growing at this multiple of the loss's recent gradient.
 HELD_WINDUP = 1.5
 # Neither applies if the loss's gradient cancels this share of it.
 OPPOSED = 0.8

@@ -89,7 +89,7 @@ class Exact(ConstraintState):
     def imported(cls, saved: dict[str, Any]) -> "Exact":
         packed, jacobian = saved["jacobian"], None
         if packed is not None and packed["tiles"]:
-            tiles = tuple(Tile(*tile) for tile in packed["tiles"] if packed["m"])
+            tiles = tuple(Tile(*tile) for tile in packed["tiles"] if tile[2].numel())
             like = packed["tiles"][0][2]
             jacobian = Jacobian(tiles, packed["m"], packed["n"], like.dtype, like.device)
         return super().imported(saved | {"jacobian": jacobian})

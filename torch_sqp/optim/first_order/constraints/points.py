@@ -110,11 +110,12 @@ class Points(ConstraintState):
             parts = [part for own in gathered for part in own]
         columns = zip(*parts, strict=True)
         indices, values, weights = (torch.cat(each).to(constraint.flat.host) for each in columns)
+        values = widened(values)  # A sum in half precision could overflow.
         if not math.isfinite(values.sum()):
             raise NonFiniteError(f"{constraint.label} is {float(values.sum())} on a minibatch")
         constraint.evaluator.check_gradient(gradient.vector)
         self.saturated = bool(weights.abs().max() >= self.heaviest)
-        self.update = indices, widened(values), weights / constraint.shape[0]
+        self.update = indices, values, weights / constraint.shape[0]
 
     def adapt(self, context: StepContext, proposal: Proposal) -> None:
         """Set the penalty from this step's probe, if any."""
