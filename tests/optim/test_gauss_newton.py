@@ -1,4 +1,5 @@
 import math
+from itertools import pairwise
 
 import pytest
 import torch
@@ -274,3 +275,42 @@ def test_a_stalled_run_is_warned_of_within_eighty_steps():
         for _ in range(80):
             optimizer.step(LeastSquares(torch.mul, x, torch.ones(2).double()))
     assert len(caught) == 1
+
+
+def plain_network(inputs, width, activation):
+    """With Glorot's weights, which leave every unit nearly linear on the unit box."""
+    layers = [nn.Linear(*pair).double() for pair in pairwise([inputs, *[width] * 3, 1])]
+    for layer in layers:
+        nn.init.xavier_normal_(layer.weight)
+        nn.init.zeros_(layer.bias)
+    return nn.Sequential(*(each for layer in layers for each in (activation(), layer)))[1:]
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_coefficient_in_a_denominator_is_found_without_crossing_zero(seed):
+    torch.manual_seed(seed)
+    net = plain_network(1, 16, nn.Tanh)
+    diffusion, lifetime = (nn.Parameter(torch.tensor(0.1).double()) for _ in range(2))
+    x, sensors = torch.linspace(0, 1, 60).double()[:, None], vector(0.1, 0.3, 0.5, 0.8)[:, None]
+    measured = 1 - torch.cosh(20 * (sensors - 0.5)) / math.cosh(10)
+
+    def u(x):
+        return x * (1 - x) * net(x)
+
+    def balance(x):
+        return -diffusion * physics.laplacian(u, x) + 0.002 * u(x)[:, 0] / lifetime - 1
+
+    optimizer = SQPGaussNewton([*net.parameters(), diffusion, lifetime])
+    for _ in range(45):
+        optimizer.step(LeastSquares(balance, x) + LeastSquares(lambda: u(sensors) - measured))
+    assert (diffusion.item(), lifetime.item()) == pytest.approx((1 / 400, 0.002), rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "unit"),
+    [((16, 81), 1 / 2), ((81, 16), 1 / 2), ((81, 1), 1), ((81,), 1), ((), 1 / 16)],
+)
+def test_a_damped_step_is_shared_out_by_the_squares_of_the_units(shape, unit):
+    plain, other = (nn.Parameter(torch.zeros(each).double()) for each in (4096, shape))
+    SQPGaussNewton([plain, other]).step(LeastSquares(lambda: (plain.sum() + other.sum() - 1)[None]))
+    assert (other / plain[0]).flatten().tolist() == pytest.approx([unit**2] * other.numel())

@@ -38,9 +38,24 @@ class Rows(NamedTuple):
 
 
 def own_sizes(flat: FlatParameters, point: Tensor) -> Tensor:
-    """For each entry of `point` (n,), its tensor's root mean square, and at least 1."""
-    parts = point.split(flat.sizes)
-    return torch.cat([part.square().mean().sqrt().expand_as(part) for part in parts]).clamp(min=1)
+    """For each entry of `point` (n,), its tensor's root mean square, or its least unit."""
+    units, most_entries = [], max(flat.sizes)
+    for part, tensor in zip(point.split(flat.sizes), flat.tensors, strict=True):
+        size = part.square().mean().sqrt()
+        units.append(size.clamp(min=_least_unit(tensor, most_entries)).expand_as(part))
+    return torch.cat(units)
+
+
+def _least_unit(tensor: Tensor, most_entries: int) -> float:
+    """1, and less for a hidden layer's weights and for a coefficient beside a network.
+
+    In equal units the hidden layers' many entries take nearly all of a step, and the first layer,
+    which sets how fine a detail the network can show, hardly moves. A lone coefficient could go as
+    far as a whole layer, and jump over a pole at zero. The two powers are measured, not derived.
+    """
+    if tensor.dim() == 0:
+        return most_entries ** (-1 / 3)
+    return 1.0 if tensor.dim() == 1 else max(min(tensor.shape), 1) ** (-1 / 4)
 
 
 def refined(units: Tensor, point: Tensor, columns: Tensor, residuals: Tensor) -> Tensor:
