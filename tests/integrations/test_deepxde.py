@@ -119,6 +119,20 @@ def line_model(length, points=8):
     return dde.Model(data, dde.nn.FNN([1, 8, 1], "tanh", "Glorot normal"))
 
 
+def test_the_equation_is_never_evaluated_at_all_of_many_points_but_for_deepxdes_report():
+    sizes = []
+
+    def equation(x, y):
+        sizes.append(len(x))
+        return dde.grad.jacobian(y, x) - y
+
+    data = dde.data.PDE(dde.geometry.Interval(0, 1), equation, [], num_domain=5000)
+    model = dde.Model(data, dde.nn.FNN([1, 32, 32, 1], "tanh", "Glorot normal"))
+    model._test = lambda verbose: None
+    train(model, 2, verbose=0)
+    assert max(sizes) == 1024
+
+
 def test_many_points_and_many_noisy_observations():
     model, where = line_model(1, 5000), np.random.rand(5000, 1)
     observed = dde.icbc.PointSetBC(where, where + 0.1 * np.random.randn(5000, 1))

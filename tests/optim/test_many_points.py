@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from tests.support import assert_identical, through_disk, vector
-from torch_sqp import Constraint, LeastSquares, SQPError, SQPGaussNewton, physics
+from torch_sqp import Constraint, LeastSquares, SQPAdam, SQPError, SQPGaussNewton, physics
 
 
 class Recorded:
@@ -94,6 +94,30 @@ def test_no_call_has_more_points_than_a_step_takes(inputs, points, step, drawn, 
     optimizer._steps = step
     optimizer.step(LeastSquares(fn, u, uniform(points, inputs), uniform(points)))
     assert (len(fn.calls[-1].unique(dim=0)), max(map(len, fn.calls))) == (drawn, most)
+
+
+@pytest.mark.parametrize("points", [1024, 1025, 50_000])
+def test_a_step_never_evaluates_all_points_of_a_pooled_condition(points):
+    u, fn = network(), Recorded(misfit)
+    condition = Constraint(fn, u, uniform(points, 2), uniform(points), equals=0, pointwise=True)
+    optimizer = SQPGaussNewton(u.parameters(), constraints=condition)
+    optimizer.step(LeastSquares(misfit, u, uniform(10, 2), uniform(10)))
+    assert max(map(len, fn.calls)) == 1024
+
+
+@pytest.mark.parametrize("points", [1000, 3000])
+@pytest.mark.parametrize("kind", [SQPGaussNewton, SQPAdam])
+def test_a_parameter_that_one_point_of_many_reaches_is_restored(kind, points):
+    common, rare = nn.Linear(2, 1).double(), nn.Linear(2, 1).double()
+    x, is_rare = uniform(points, 2), torch.arange(points) == 1
+
+    def gated(common, rare, x, is_rare):
+        values = common(x)[:, 0] - 100
+        return torch.where(is_rare, rare(x)[:, 0] + 5, values) if is_rare.any() else values
+
+    limit = Constraint(gated, common, rare, x, is_rare, upper=0, pointwise=True)
+    kind([*common.parameters(), *rare.parameters()], constraints=limit).restore()
+    assert rare(x[1]).item() + 5 < 1e-6
 
 
 def test_points_are_drawn_equally_often_and_a_small_block_is_whole():

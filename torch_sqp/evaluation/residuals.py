@@ -4,21 +4,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from torch_sqp.data.points import at_points, point_count
+from torch_sqp.data.points import point_count
 from torch_sqp.errors import SQPError
 from torch_sqp.evaluation.evaluator import Evaluator
 from torch_sqp.evaluation.problem import Problem
+from torch_sqp.evaluation.survey import EXAMINED_POINTS
 from torch_sqp.jacobians.assembly import MAX_ROWS
-from torch_sqp.jacobians.autodiff import may_refuse
 from torch_sqp.problem.least_squares import LeastSquares, blocks_of
 from torch_sqp.problem.statement import Statement
-
-# A function of more points than this is examined at so many of them.
-_EXAMINED = 1024
 
 
 def check_rows(what: str, rows: int) -> None:
@@ -33,24 +29,12 @@ def check_rows(what: str, rows: int) -> None:
 class _ResidualEvaluator(Evaluator):
     """Residuals need not have one row a point: a `torch.cat` of several kinds has more."""
 
-    def _survey(self) -> torch.Size:
-        whole, statement, count = self._args, self.statement, point_count(self._args)
-        if count > _EXAMINED:
-            some = torch.arange(_EXAMINED, device="cpu") * count // _EXAMINED
-            self._args = at_points(whole, some)
-            # It may need all of its points. A fault of its own shows again below.
-            with may_refuse():
-                shape = super()._survey()
-                if self.is_pointwise:
-                    self._args = whole
-                    return torch.Size([count, *shape[1:]])
-        self._args, self.statement = whole, statement
-        return super()._survey()
-
     def _plan(self, args: Sequence[Any], output: Tensor) -> None:
         if output.shape[:1] != (point_count(args),):
             self.statement = replace(self.statement, pointwise=False)
-        if point_count(args) > _EXAMINED or not self.statement.pointwise:  # Then it is no pool.
+        if (
+            point_count(args) > EXAMINED_POINTS or not self.statement.pointwise
+        ):  # Then it is no pool.
             check_rows(self.label, output.numel())
         super()._plan(args, output)
 

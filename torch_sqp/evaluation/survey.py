@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torch_sqp.common.tensors import are_close
-from torch_sqp.data.points import point_count
+from torch_sqp.data.points import at_points, point_count
 from torch_sqp.distributed.ranks import Ranks
 from torch_sqp.evaluation.calling import Caller
 from torch_sqp.evaluation.isolation import RandomState, uncompiled
 from torch_sqp.evaluation.probing import WorkCounter
-from torch_sqp.jacobians.autodiff import Differentiator
+from torch_sqp.jacobians.autodiff import Differentiator, may_refuse
 from torch_sqp.jacobians.sharded import ShardedDifferentiator
 from torch_sqp.problem.limits import check_axis, spread
 from torch_sqp.problem.parameters import FlatParameters
@@ -24,6 +24,8 @@ from torch_sqp.qp.projection import Box
 _BATCH_WORK, _LEAST_BATCH, _LARGEST_BATCH = 2**20, 32, 256
 # A sample meets this many weights in the time that it computes one entry.
 _WEIGHTS_AN_ENTRY = 8
+# A pointwise function of more points than this is examined at so many of them.
+EXAMINED_POINTS = 1024
 
 
 class Survey(Caller):
@@ -74,11 +76,23 @@ class Survey(Caller):
         return () if self._differentiator is None else self._differentiator.touched
 
     def _survey(self) -> torch.Size:
-        output = self._ranks.together(lambda: self._examine(self._args))
+        statement, count = self.statement, self.count
+        if statement.pointwise and count > EXAMINED_POINTS:
+            some = torch.arange(EXAMINED_POINTS, device="cpu") * count // EXAMINED_POINTS
+            # It may need all of its points. A fault of its own shows again below.
+            with may_refuse():
+                shape = self._shape_at(at_points(self._args, some), EXAMINED_POINTS / count)
+                if self.is_pointwise:
+                    return torch.Size([count, *shape[1:]])
+        self.statement = statement
+        return self._shape_at(self._args, 1.0)
+
+    def _shape_at(self, args: Sequence[Any], share: float) -> torch.Size:
+        output = self._ranks.together(lambda: self._examine(args, share))
         if self._ranks.size > 1 and self._guard.running_norms():
             self._align_statistics()
             with self._isolated():
-                output = self._call(self._args)
+                output = self._call(args)
         others = self._ranks.gather(output.cpu())
         if not all(are_close([other], others[:1], strict=True, unit=1.0) for other in others[1:]):
             raise ValueError(
@@ -87,8 +101,11 @@ class Survey(Caller):
             )
         return output.shape
 
-    def _examine(self, args: Sequence[Any]) -> Tensor:
-        """The values for `args`, once the function has proved deterministic and differentiable."""
+    def _examine(self, args: Sequence[Any], share: float = 1.0) -> Tensor:
+        """The values for `args`, once the function has proved deterministic and differentiable.
+
+        `args` hold this `share` of the points.
+        """
         random_state, counter = RandomState(self._flat.device), WorkCounter()
         try:
             with self._isolated():
@@ -110,7 +127,7 @@ class Survey(Caller):
                 if self.statement.jacobian is None and output.numel():
                     with counter:
                         self._call(args)
-                    self.work = counter.total
+                    self.work = round(counter.total / share)
                     self._plan(args, output)
         finally:
             self._draws_numbers = random_state.has_moved()

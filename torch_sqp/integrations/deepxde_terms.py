@@ -127,14 +127,16 @@ class Terms:
             for number, bc in enumerate(bcs)
         ]
         self._follow_points()
-        self._equations = 0
-        if self._pde is not None:
-            # An operator can have too many pairs to differentiate at once.
-            count = None if self._functions is None else _DIAGONAL
-            some: list[Any] = [None if each is None else each[:count] for each in self._inside]
-            self._equations = len(self._errors(self._net, _Points(*some)))
+        self._equations = 0 if self._pde is None else self._count_equations()
         expected = f"there are {self._equations} equations and {len(bcs)} conditions"
         self._weights = _weights(weights, self._equations + len(bcs), expected)
+
+    def _count_equations(self) -> int:
+        """From two points. Only a function that needs all of its points is given them."""
+        some: list[Any] = [None if each is None else each[:2] for each in self._inside]
+        with may_refuse():
+            return len(self._errors(self._net, _Points(*some)))
+        return len(self._errors(self._net, self._inside))
 
     def _repeated(self, bc: Any) -> Any:
         """`bc`, with any observed values once for each function of a Cartesian product."""
