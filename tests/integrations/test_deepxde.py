@@ -119,17 +119,18 @@ def line_model(length, points=8):
     return dde.Model(data, dde.nn.FNN([1, 8, 1], "tanh", "Glorot normal"))
 
 
-def test_the_equation_is_never_evaluated_at_all_of_many_points_but_for_deepxdes_report():
-    sizes = []
-
+@pytest.mark.parametrize("hard", [False, True])
+def test_only_deepxdes_own_report_shows_the_network_all_points(hard):
     def equation(x, y):
-        sizes.append(len(x))
         return dde.grad.jacobian(y, x) - y
 
-    data = dde.data.PDE(dde.geometry.Interval(0, 1), equation, [], num_domain=5000)
+    places, sizes = np.linspace(0, 1, 3000)[:, None], []
+    observed = dde.icbc.PointSetBC(places, np.exp(places))
+    data = dde.data.PDE(dde.geometry.Interval(0, 1), equation, observed, num_domain=5000)
     model = dde.Model(data, dde.nn.FNN([1, 32, 32, 1], "tanh", "Glorot normal"))
+    model.net.register_forward_pre_hook(lambda net, args: sizes.append(len(args[0])))
     model._test = lambda verbose: None
-    train(model, 2, verbose=0)
+    train(model, 2, hard=[observed] * hard, verbose=0)
     assert max(sizes) == 1024
 
 

@@ -221,7 +221,7 @@ class Terms:
                     )
                 if rows is not None:
                     filler = outputs.new_ones(len(inputs), outputs.shape[1])
-                    outputs = filler.index_put((rows,), outputs)
+                    outputs = filler.index_put_((rows,), outputs)
                 yield inputs, outputs
         finally:
             dde.grad.clear()
@@ -257,16 +257,17 @@ class _Condition:
         self._points = points._replace(places=_renewed(old, places))
         if has_moved:
             self._arrays.append(places.cpu().numpy().copy())
-            # One of an operator's many pairs is enough to count the errors.
-            rows = None if points.owners is None else torch.zeros_like(points.owners[:1])
+            rows = torch.arange(min(len(places), 2), device=places.device)  # Enough for a count.
             self.numbers = torch.arange(len(self._errors(net, rows)), device=places.device)
 
     def __call__(self, net: nn.Module, numbers: Tensor) -> Tensor:
         rows = None
         if len(numbers) < len(self.numbers):
             # DeepXDE lays a periodic condition's images out after its points.
-            owners = torch.arange(len(self._arrays[-1]), device=numbers.device) % len(self.numbers)
-            (rows,) = torch.where(torch.isin(owners, numbers))
+            count = len(self._arrays[-1])
+            starts = torch.arange(0, count, len(self.numbers), device=numbers.device)
+            rows = (starts[:, None] + numbers).unique()
+            rows = rows[rows < count]
         with torch.enable_grad():
             return self._errors(net, rows)[numbers]
 
