@@ -16,7 +16,7 @@ from torch_sqp import LeastSquares, SQPGaussNewton, physics
 A, B, C = 100 / 16, 100 / 16**2, 100 / 16**4
 SPAN, WINDOWS = 0.1, 5
 # Each window multiplies the errors of those before it, so all need many steps.
-STEPS = 500
+STEPS = 350
 
 torch.set_default_dtype(torch.float64)
 torch.manual_seed(0)
