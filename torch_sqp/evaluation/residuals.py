@@ -32,9 +32,8 @@ class _ResidualEvaluator(Evaluator):
     def _plan(self, args: Sequence[Any], output: Tensor) -> None:
         if output.shape[:1] != (point_count(args),):
             self.statement = replace(self.statement, pointwise=False)
-        if (
-            point_count(args) > EXAMINED_POINTS or not self.statement.pointwise
-        ):  # Then it is no pool.
+        may_be_pool = self.statement.pointwise and point_count(args) <= EXAMINED_POINTS
+        if not may_be_pool:
             check_rows(self.label, output.numel())
         super()._plan(args, output)
 
