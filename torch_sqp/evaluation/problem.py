@@ -42,6 +42,14 @@ def named(constraints: Constraint | Iterable[Constraint]) -> dict[str, Constrain
     return result
 
 
+def _worst(excess: Tensor) -> str:
+    size = f"{float(largest(excess)):.3g}"
+    if excess.numel() == 1:
+        return size
+    index = (excess.abs() == largest(excess)).nonzero()[0].tolist()
+    return f"{size} at {index} ({int(excess.count_nonzero()):,} of {excess.numel():,} entries fail)"
+
+
 class Problem:
     """Constraints bound to one flat view of the parameters. They are first called when needed."""
 
@@ -124,9 +132,9 @@ class Problem:
         return f"{name!r}{worst}"
 
     def culprits(self, excess: Tensor) -> str:
-        """The constraints with any `excess` (m,), and by how much; empty if there are none."""
+        """The constraints with any `excess` (m,), by how much and where; empty if none has."""
         parts = ((name, part) for name, part in self.split(excess).items() if part.any())
-        return ", ".join(f"{self.describe(n, p)} by {float(largest(p)):.3g}" for n, p in parts)
+        return ", ".join(f"{self.describe(n, p)} by {_worst(p)}" for n, p in parts)
 
     def mute(self) -> None:
         """Let no optimizer hear of the constraints' training batches."""

@@ -5,6 +5,7 @@ the violation to the radius, so it is Newton's step near feasibility and turns t
 descent far from it, and it exists even when the linearised constraints contradict each other.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -31,7 +32,10 @@ def damping_floor(dtype: torch.dtype) -> float:
 
 
 class Correction(NamedTuple):
-    """v = fraction · qp.step(multipliers), with J v as `rows` and its H-norm as `length`."""
+    """v = fraction · qp.step(multipliers), with J v as `rows` and its H-norm as `length`.
+
+    It has weighed the violations in units of `scales` (m,).
+    """
 
     qp: Projection
     multipliers: Tensor
@@ -39,6 +43,7 @@ class Correction(NamedTuple):
     rows: Tensor
     length: Tensor
     effort: Effort
+    scales: Tensor
 
     def step(self) -> Tensor:
         """v, (n,)."""
@@ -54,12 +59,14 @@ def correct(
     floor: float | Tensor,
     solver: str,
     scales: Tensor | None = None,
+    farthest: float = math.inf,
 ) -> Correction:
     """A step of H-norm at most `radius` that brings J v towards `rows`.
 
     Violations are weighed in units of `scales` (m,). By default these are the row norms, raised for
-    a row too flat to be mended within the radius so that it cannot starve the others. `floor` is
-    the least damping, relative to the Gram matrix's diagonal.
+    a row too flat to be mended within the radius so that it cannot starve the others, and so that
+    no violation counts for more than a move of `farthest`. `floor` is the least damping, relative
+    to the Gram matrix's diagonal.
     """
     norms = geometry.row_norms
     wanted = rows.nearest_zero()
@@ -67,6 +74,7 @@ def correct(
     if scales is None:
         distances = wanted.abs() / (norms * radius)
         scales = norms * distances.clamp_(min=1.0).pow_(_LENIENCE)
+        scales = scales.maximum(wanted.abs() / farthest)
     weighed = wanted / scales
     ratio = vector_norm(weighed) / (2 * radius)
     # A raised scale flattens its row; unless the damping allows for that, the step falls short.
@@ -82,7 +90,8 @@ def correct(
     else:
         length = geometry.length(qp.step(multipliers))
     fraction = (radius / length).clamp_(max=1.0)
-    return Correction(qp, multipliers, fraction, reached * fraction, length * fraction, effort)
+    reached, length = reached * fraction, length * fraction
+    return Correction(qp, multipliers, fraction, reached, length, effort, scales)
 
 
 class CompositeStep(NamedTuple):

@@ -1,4 +1,8 @@
-"""A guarded move to feasibility: trust-region Newton steps on the violation, never uphill."""
+"""A guarded move to feasibility: trust-region Newton steps on the violation.
+
+A step weighs each row by its gradient, and is judged in the same norm. So it does not matter in
+what units a row is stated.
+"""
 
 import torch
 from torch import Tensor
@@ -23,7 +27,7 @@ _FIRST_RADIUS = 0.01
 _AGREEMENT = 0.25
 # A step must also promise this share of the violation, unless a growing trust region limits it.
 _WORTHWHILE = 1e-3
-# A violated row is aimed this share of its violation inside, so that curvature leaves it feasible.
+# A violated row is aimed inside its limit, by no more than this share of its violation.
 _INSET = 0.1
 _ATTEMPTS = 8
 # The search aims at this many units of round-off in each row's own scale.
@@ -106,6 +110,9 @@ class _Search:
         self._inset, self._fell_short = torch.zeros_like(self.values), False
         # How much of an estimated Jacobian's promise the last step kept. Noise makes it too large.
         self._gain = 1.0
+        # By what share of its change the last step missed the forecast. Estimates always miss.
+        has_samples = any(each.samples is not None for each in problem.statements.values())
+        self._miss = _INSET * has_samples
         # The rows that have stood in a step's way. They stay among those differentiated.
         self._binding = torch.zeros_like(self.values)
         # Values with a surrogate move in jumps, of one sample say, that no Jacobian foretells.
@@ -119,9 +126,12 @@ class _Search:
 
     def excess(self, values: Tensor) -> Tensor:
         """The violations (m,) beyond the tolerance, so that no row's round-off hides another."""
-        aim = _AIM * torch.finfo(self._problem.flat.dtype).eps * self.scales
         sizes = self._problem.limits.excess(values).abs()
-        return (sizes - (aim if self._tolerance is None else self._tolerance)).clamp_(min=0)
+        return (sizes - (self._aim if self._tolerance is None else self._tolerance)).clamp_(min=0)
+
+    @property
+    def _aim(self) -> Tensor:
+        return _AIM * torch.finfo(self._problem.flat.dtype).eps * self.scales
 
     def use_slack(self, multipliers: Tensor, length: float) -> bool:
         """Move rows that have `multipliers` (m,) out to their limits, which lowers the loss.
@@ -175,32 +185,41 @@ class _Search:
         noise *= (limits.lower == limits.upper) & (self._tolerance is None)
         return bool(((excess <= noise) | self._is_flat).all())
 
+    def _room_for_rows(self, chosen: Tensor) -> Box:
+        """The limits on J d, a little inside the true ones so that a miss is feasible too."""
+        limits, values = self._problem.limits, self.values
+        excess = limits.excess(values).abs()
+        inset = (2 * self._miss * excess + self._aim).minimum(_INSET * excess)
+        if self._fell_short:  # The last step was too short to make its rows jump.
+            inset = 2 * self._inset + excess
+        self._inset = torch.where(excess == 0, self._inset * self._jumps, inset)
+        rows = limits.narrowed(self._inset).take(chosen).around(values[chosen])
+        return Box(rows.lower / self._gain, rows.upper / self._gain)
+
+    def _merit(self, values: Tensor, units: Tensor) -> float:
+        return float((self.excess(values) / units).norm())
+
     def _step(self, jacobian: Operator, chosen: Tensor) -> bool:
         problem, values, is_estimate = self._problem, self.values, self._linearization.is_estimate
-        flat, limits = problem.flat, problem.limits
+        flat = problem.flat
         self._measure_scales(jacobian, chosen)
-        if not (size := float(self.excess(values).norm())):
+        if not self.excess(values).any():
             return False
         metric = None if self._inverse_metric is None else self._inverse_metric.to(jacobian.dtype)
         geometry = Geometry(jacobian, metric, rough=self._linearization.is_rough)
-        excess = limits.excess(values)
-        # After a step too short to make its rows jump, they are aimed further inside.
-        inset = 2 * self._inset + excess.abs() if self._fell_short else _INSET * excess.abs()
-        self._inset = torch.where(excess == 0, self._inset * self._jumps, inset)
-        rows = limits.narrowed(self._inset).take(chosen).around(values[chosen])
-        rows = Box(rows.lower / self._gain, rows.upper / self._gain)
-        may_jump = bool((self._jumps & (excess != 0)).any())
+        rows = self._room_for_rows(chosen)
+        may_jump = bool(problem.limits.excess(values)[self._jumps].any())
         room, floor = flat.room(self.point.to(jacobian.dtype)), damping_floor(flat.dtype)
-        # Rows weighed by their gradients converge fastest, but only equal weights are sure to
-        # lower the plain norm of the violation.
-        alike = geometry.row_squares.mean().sqrt().expand(len(chosen))
         binding, was_refused = self._binding, False
         for attempt in range(_ATTEMPTS):
-            scales = alike if attempt else None
-            correction = correct(geometry, rows, room, self._radius, floor, self._solver, scales)
+            correction = correct(
+                geometry, rows, room, self._radius, floor, self._solver, farthest=self._widest
+            )
+            scales = correction.scales
+            units = scales.mean().expand_as(values).index_copy(0, chosen, scales)
             predicted = values.index_add(0, chosen, correction.rows, alpha=self._gain)
-            promised = size - float(self.excess(predicted).norm())
-            length = float(correction.length)
+            size, length = self._merit(values, units), float(correction.length)
+            promised = size - self._merit(predicted, units)
             if promised <= 0 < length and geometry.rough and not self._linearization.is_thrifty:
                 # Conjugate gradients stopped too early. For a shorter step they converge sooner.
                 self._radius, was_refused = length / 4, True
@@ -209,21 +228,21 @@ class _Search:
             may_widen = self._radius < self._widest and not (was_refused or geometry.rough)
             may_grow = may_widen or (length >= 0.1 * self._radius and not was_refused)
             if promised <= 0 or (promised < _WORTHWHILE * size and not may_grow):
-                if attempt:
-                    return False
-                continue
+                return False
             self.evaluated = flat.clip(self.point + correction.step())
             found = problem.values_at(self.evaluated)
             self._binding = self._binding.index_add(0, chosen, correction.multipliers.abs())
-            agrees = size - float(self.excess(found).norm()) >= _AGREEMENT * promised
+            left = self._merit(found, units)
+            agrees = size - left >= _AGREEMENT * promised
             is_short = length <= self._first_radius / 4
             if agrees or (may_jump and is_short and found.isfinite().all()):
+                asked, change = correction.rows / scales, (found - values)[chosen] / scales
+                self._miss = float((change - self._gain * asked).norm() / asked.norm())
                 if is_estimate and not may_jump:
-                    kept = (found - values)[chosen] @ correction.rows
-                    self._gain = float((kept / correction.rows.square().sum()).clamp(_AGREEMENT, 1))
+                    self._gain = float((change @ asked / (asked @ asked)).clamp(_AGREEMENT, 1))
                 self.point, self.values, self._fell_short = self.evaluated, found, not agrees
                 self._radius = max(self._radius * (4 if may_widen else 1), 4 * length)
-                if self.excess(found).norm() > _AGREEMENT * size:
+                if left > _AGREEMENT * size:
                     self._linearization.forget_estimates()
                 return True
             if self._is_settled():

@@ -1,0 +1,60 @@
+"""Where `restore()` ends, against projections in closed form."""
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.functional import normalize
+
+from tests.support import outputs, vector
+from torch_sqp import Constraint, SQPAdam, SQPWarning
+
+
+def norms(table):
+    return table.norm(dim=1)
+
+
+@pytest.mark.parametrize("rows", [1, 300])
+@pytest.mark.parametrize("length", [1.005, 3, 70, 1000])
+def test_rows_end_on_the_ball_however_far_outside_they_began(rows, length):
+    directions = normalize(torch.randn(rows, 16))
+    table = nn.Parameter(length * directions)
+    assert SQPAdam([table], constraints=Constraint(norms, table, upper=1)).restore().feasible
+    assert torch.allclose(table, directions, atol=1e-4)
+
+
+def test_a_mean_over_data_ends_at_its_limit_from_far_above():
+    model, inputs = nn.Linear(4, 1), torch.randn(40_000, 4)
+    model.bias.data.fill_(70.0)
+    SQPAdam(
+        model.parameters(), constraints=Constraint(outputs, model, data=inputs, upper=1)
+    ).restore()
+    assert 0.9 < model(inputs).mean() <= 1 + 1e-5
+
+
+@pytest.mark.parametrize("rows", [50, 5000])
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e4])
+def test_the_units_of_a_row_do_not_matter(rows, unit):
+    table = nn.Parameter(torch.full((rows, 8), 1 / 8))
+    on_simplex = Constraint(lambda table: table.sum(1), table, equals=1)
+    share = Constraint(lambda table: unit * table[:, 0].mean(), table, upper=unit * 0.1)
+    assert SQPAdam([table], lower=0, constraints=[on_simplex, share]).restore().feasible
+    assert torch.allclose(table, torch.tensor([0.1] + [0.9 / 7] * 7), atol=1e-5)
+
+
+@pytest.mark.parametrize("slope", [0, 1e-12, 1e-6, 1e-3])
+def test_a_row_too_flat_to_mend_neither_holds_up_the_others_nor_runs_away(slope):
+    x = vector(1.0, 12.0, 2.0)
+
+    def rows(x):
+        return torch.stack([x[0], 1 + slope * x[1].sin(), x[2]])
+
+    with pytest.warns(SQPWarning, match="no feasible model nearby"):
+        SQPAdam([x], constraints=Constraint(rows, x, upper=0.3)).restore()
+    assert x[::2].tolist() == pytest.approx([0.3, 0.3], abs=0.1)
+    assert abs(x[1] - 12) < 2 * torch.pi  # The sine offers nothing new beyond that.
+
+
+def test_the_warning_says_which_row_fails():
+    table = nn.Embedding(5000, 8, padding_idx=7).weight
+    with pytest.warns(SQPWarning, match=r"'norms' by 1 at \[7\] \(1 of 5,000 entries fail\)"):
+        SQPAdam([table], constraints=Constraint(norms, table, equals=1)).restore()
