@@ -173,7 +173,16 @@ class StreamingEvaluator(Evaluator):
 
     def outer(self) -> Tensor:
         """∂combine (m, k) at the last exact evaluation."""
-        return self.combination.derivative(self.means, self.combination.values(self.means))
+        return self.outer_at(self.means, self.combination.values(self.means))
+
+    def outer_at(self, means: Tensor, values: Tensor) -> Tensor:
+        """A row inside its limits needs no slope, as the root of a drift has none at the start."""
+        slopes = self.combination.derivative(means, values)
+        if not slopes.sum().isfinite():
+            is_inside = self.limits.slack(values)[:, None] > 0
+            slopes = slopes.masked_fill(is_inside & ~slopes.isfinite(), 0.0)
+            self.check_derivative(slopes.sum())
+        return slopes
 
     def _differentiate(self, rows: Tensor | None) -> Jacobian:
         """The chain rule through `combine`."""

@@ -64,6 +64,21 @@ def test_a_kl_limit_from_the_start_ends_at_the_tilted_policy(kind, limit, lr):
     assert task.divergence(task.model, task.states, task.start).mean() <= limit + 1e-6
 
 
+@pytest.mark.parametrize("samples", [64, 4096])
+def test_a_root_mean_square_drift_has_no_slope_at_the_start(samples):
+    """Outputs are drawn 1 above their start, and may drift by 0.3."""
+    model, inputs = nn.Linear(5, 1), torch.randn(samples, 5)
+    start = model(inputs).detach()
+
+    def drift(model, inputs, start):
+        return (model(inputs) - start).square()[:, 0]
+
+    limit = Constraint(drift, model, data=(inputs, start), combine=torch.sqrt, upper=0.3)
+    optimizer = SQPAdam(model.parameters(), 0.01, constraints=limit)
+    train(optimizer, lambda: (model(inputs) - start - 1).square().mean(), 300, anneal=True)
+    assert torch.allclose(model(inputs), start + 0.3, atol=0.02)
+
+
 def test_a_reference_that_is_renewed_in_place():
     task = Policy()
     kl = Constraint(task.divergence, task.model, data=(task.states, task.start), upper=0.02)

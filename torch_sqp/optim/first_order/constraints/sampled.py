@@ -110,7 +110,7 @@ class Sampled(Estimated):
         if not math.isfinite(values.sum()):  # A ratio, say, of which the batches had no sample yet.
             values = evaluator.values()
             self._take_exact(means := evaluator.means, context, biased=False)
-        self.values, self.outer = values, evaluator.combination.derivative(means, values)
+        self.values, self.outer = values, evaluator.outer_at(means, values)
 
     def _renew_basis(self, context: StepContext) -> None:
         """Check the basis, unless this step's Jᵀy has, and renew what is due."""
