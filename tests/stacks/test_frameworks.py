@@ -1,4 +1,6 @@
 import copy
+import re
+from pathlib import Path
 
 import pytest
 import torch
@@ -7,7 +9,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.support import assert_identical, mean_output
-from torch_sqp import Constraint, SQPAdam, StochasticSQP, fairness
+from torch_sqp import Constrained, Constraint, SQPAdam, StochasticSQP, fairness
 
 lightning = pytest.importorskip("lightning")
 accelerate = pytest.importorskip("accelerate")
@@ -78,6 +80,60 @@ def test_lightning_trains_logs_and_resumes(kind, tmp_path):
 def test_lightning_options(options, tmp_path):
     optimizer = fit(SQPAdam, tmp_path, 30, **options).optimizers[0]
     assert optimizer.violation() < 1e-4 and optimizer.multipliers["constraint"] > 0
+
+
+class Finetuned(lightning.LightningModule):
+    """Its mean output starts far above the limit of 0.5, and the loss holds it up."""
+
+    def __init__(self):
+        super().__init__()
+        self.net = network()
+        self.backbone = self.net[0]
+        self.net[2].bias.data.fill_(3.0)
+
+    def training_step(self, batch, _):
+        return nn.functional.mse_loss(self.net(batch[0]), batch[1])
+
+    def validation_step(self, *_):
+        pass
+
+    def configure_optimizers(self):
+        adam = torch.optim.Adam([p for p in self.parameters() if p.requires_grad], 0.03)
+        return Constrained(adam, constraints=Constraint(mean_output, self.net, INPUTS, upper=0.5))
+
+
+def finetune(folder, epochs, callbacks, resume=None):
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    trainer = lightning.Trainer(
+        default_root_dir=folder, max_epochs=epochs, accelerator="cpu", callbacks=callbacks, **quiet
+    )
+    trainer.fit(Finetuned(), LOADER, LOADER, ckpt_path=resume)
+    return trainer
+
+
+def test_constrained_resumes_after_lightning_has_unfrozen_a_backbone(tmp_path):
+    def run(epochs, resume=None):
+        unfreezing = lightning.pytorch.callbacks.BackboneFinetuning(1)
+        return finetune(tmp_path, epochs, [unfreezing], resume)
+
+    resumed = run(4, run(2).checkpoint_callback.best_model_path)
+    net, optimizer = resumed.model.net, resumed.optimizers[0]
+    assert optimizer.state[net[2].bias]["step"] == 4 * len(LOADER)
+    assert optimizer.state[net[0].bias]["step"] >= len(LOADER)
+    assert optimizer.violation() < 0.01
+
+
+def test_the_documented_callback_restores_averaged_weights(tmp_path):
+    if not hasattr(lightning.pytorch.callbacks, "WeightAveraging"):
+        pytest.skip("this Lightning cannot average weights")
+    page, names = Path(__file__).parents[2] / "docs" / "recipes.md", {"lightning": lightning}
+    exec(re.search(r"class Restore\(.*?\n\n\n", page.read_text("utf-8"), re.DOTALL)[0], names)
+    average = torch.optim.swa_utils.get_ema_avg_fn(0.99)
+    callbacks = [lightning.pytorch.callbacks.WeightAveraging(avg_fn=average), names["Restore"]()]
+    trainer = finetune(tmp_path, 2, callbacks)
+    saved = Finetuned.load_from_checkpoint(trainer.checkpoint_callback.best_model_path)
+    for module in (trainer.model, saved):
+        assert mean_output(module.net, INPUTS) <= 0.5 + 1e-6
 
 
 def test_a_module_cast_after_the_optimizer_was_used():

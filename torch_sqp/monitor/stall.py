@@ -49,8 +49,9 @@ class StallWatch:
                 history.reported = True
                 messages.append(
                     f"the violation of constraint {describe(name)} has stopped falling: it stayed "
-                    f"above {history.least:.3g} for {self.window} steps. It may contradict "
-                    "another constraint or a bound, have no gradient here, or need a lower lr."
+                    f"above {history.least:.3g} for {self.window} steps, and fell by less than a "
+                    "tenth. It may contradict another constraint or a bound, have no gradient "
+                    "here, or need a lower lr. If it began far off, call restore() before training."
                 )
             history.previous, history.least, history.most = history.least, math.inf, 0.0
         return messages

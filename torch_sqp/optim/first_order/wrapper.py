@@ -173,8 +173,10 @@ class Constrained(FirstOrderOptimizer):
     def _load_entries(self, entries: dict[Tensor, Any], saved: dict[str, Any]) -> None:
         loaded, others = iter(self.param_groups), saved.get("inner", [{}] * len(self._bases))
         for base, rest in zip(self._bases, copy.deepcopy(others), strict=True):
+            # The last takes all that are left: Lightning sets `param_groups` before it resumes.
+            count = None if base is self._bases[-1] else len(base.param_groups)
+            base.param_groups = groups = list(itertools.islice(loaded, count))
             numbers = {p: number for number, p in enumerate(_parameters_of(base))}
-            groups = itertools.islice(loaded, len(base.param_groups))
             packed = [group | {"params": [numbers[p] for p in group["params"]]} for group in groups]
             state = rest.get("state", {}) | {
                 n: entries[p] for p, n in numbers.items() if p in entries
