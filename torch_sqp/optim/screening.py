@@ -43,7 +43,10 @@ def is_stored(
     else:
         one_pass = work + width
         differentiating = rows * one_pass
-    storing = differentiating + rows**2 * (width + 4 * rows) / _MULTIPLICATIONS
+    factorising = rows**2 * (width + 4 * rows) / _MULTIPLICATIONS
+    if evaluator.flat.bounds is not None:  # The Gram matrix is then formed in each iteration.
+        factorising *= _FEW_ITERATIONS
+    storing = differentiating + factorising
     is_cheaper = storing <= iterations * (_OVERHEAD + 3 * one_pass)
     return (is_cheaper and fits(rows, rows * width, evaluator.flat)) or not evaluator.has_products
 

@@ -157,6 +157,17 @@ def test_an_unstored_row_that_loses_its_gradient_later_is_named():
         train(optimizer, weight.sum, 1)
 
 
+@pytest.mark.parametrize(("size", "solver"), [(10, "newton"), (50, "cg")])
+def test_bounds_count_against_storing_since_each_iteration_then_factorises_anew(size, solver):
+    plan, costs = nn.Parameter(torch.full((size, size), 1 / size)), torch.rand(size, size)
+    sums = [Constraint(lambda p, dim: p.sum(dim), plan, dim, equals=1) for dim in (0, 1)]
+    optimizer, used = SQPAdam([plan], 0.05, constraints=sums, lower=0), set()
+    for _ in range(30):
+        train(optimizer, lambda: (plan * costs).sum(), 1)
+        used.add(optimizer.last_step.qp_solver)
+    assert optimizer.violation() < 1e-3 and solver in used and (size < 50 or used == {solver})
+
+
 def turning(width, constraints, lr=0.01, scale=1.0):
     """The records of a weight that starts at the identity and follows noisy gradients."""
     torch.manual_seed(0)
