@@ -18,8 +18,6 @@ CHEAP_WORK = 2**18
 CHEAP_DRIFT, LONGEST_JACOBIAN_AGE = 0.2, 10
 # The error at which a costly constraint should be evaluated again, and the most steps.
 COSTLY_ERROR, LONGEST_INTERVAL = 3.0, 50
-# The trust radius grows no further than this many Adam steps.
-MOST_TRUST = 1e6
 
 # --- Constraints known from minibatches ---
 # A batch's share in the estimate of the values. It and the shares below are those at the peak lr.
@@ -37,8 +35,8 @@ REACH = 0.25
 # The share of the way to the QP's multipliers that a step goes. Also for a costly constraint,
 # whose flicker would inflate Adam's second moment.
 MULTIPLIER_SHARE = 0.04
-# The longest correction, in Adam steps, and the rows' damping. Both distrust a noisy Jacobian.
-CORRECTION_TRUST, UPDATE_DAMPING = 3.0, 1e-3
+# The rows' damping, which distrusts a noisy Jacobian.
+UPDATE_DAMPING = 1e-3
 # With this few of a batch's samples to each mean, the damping is as large as the rows themselves.
 FEW_SAMPLES = 5
 # Steps between renewals of the Jacobian, the batches that one reads, and the most rows in it. So
@@ -51,8 +49,8 @@ SIGNIFICANT = 3.0
 # In one update, a multiplier changes by this share of itself for each unit of its row's lag.
 BOOST, MOST_LAG = 0.2, 4.0
 # Jᵀy is wound up beyond this share of the loss's largest gradient. Its growth then slows by the
-# square of that excess, which counts up to the second figure.
-WINDUP, MOST_WINDUP = 0.25, 4.0
+# square of that excess.
+WINDUP = 0.25
 # If only scatter violates a limit, it stops growing at this multiple of the loss's recent gradient.
 HELD_WINDUP = 1.5
 # Neither applies if the loss's gradient cancels this share of it.

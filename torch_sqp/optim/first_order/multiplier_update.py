@@ -112,9 +112,10 @@ def update_multipliers(
     geometry = Geometry.of_gram(gram)
     limits = problem.join_limits([part.limits for part in parts])
     # Anti-windup. A limit may simply need more training, and multipliers that go on growing
-    # meanwhile drown the loss. As lr runs down, though, there is no time left to hold back.
-    windup = unopposed / (constants.WINDUP * context.gradient_peak)
-    slowdown = max(min(windup, constants.MOST_WINDUP) * context.averaging_factor, 1.0) ** 2
+    # meanwhile drown the loss. That is not so if it has held, or if lr has run down.
+    have_held = all(state.has_held for state in states)
+    windup = 0.0 if have_held else unopposed / (constants.WINDUP * context.gradient_peak)
+    slowdown = max(windup * context.averaging_factor, 1.0) ** 2
     radius = constants.REACH * proposal.radius / slowdown
     reach = geometry.row_norms * (radius * steps**0.5)
     # Where the rows' terms cancel each other, larger multipliers do not help.
@@ -138,15 +139,13 @@ def update_multipliers(
         # The violation then comes from the scatter of the steps or of the batches. Once Jᵀy fills
         # Adam's second moment, a lower lr reduces the first, and nothing reduces the second.
         most = constants.HELD_WINDUP * context.gradient_mean
-        if all(state.has_held for state in states):
+        if have_held:
             most /= context.averaging_factor**2
         if is_wound_up := unopposed > most:
             shift *= shift * multipliers <= 0
     boost = constants.BOOST * context.averaging_factor * (lag.clamp(max=0) if is_wound_up else lag)
     share = steps * constants.MULTIPLIER_SHARE * context.averaging_factor
     multipliers = (multipliers + share * shift) * boost.exp()
-    length = (steps * (shift @ gram @ shift)).clamp_(min=TINY).sqrt_()
-    shift *= (constants.CORRECTION_TRUST * steps * proposal.radius / length).clamp_(max=1.0)
     correction = basis.transposed_times(shift @ mixing * -steps).mul_(proposal.inverse_metric)
 
     # An upper bound on each row's length, which spares a second Gram matrix.

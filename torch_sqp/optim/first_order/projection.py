@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_sqp.common.tensors import largest
 from torch_sqp.evaluation.isolation import uncompiled
-from torch_sqp.optim.first_order import constants
 from torch_sqp.optim.first_order.constraints.context import Proposal, StepContext
 from torch_sqp.optim.first_order.constraints.exact import Exact
 from torch_sqp.qp.composite import CompositeStep, composite_step
@@ -79,7 +78,7 @@ def next_trust(states: Sequence[Exact], trust: float) -> float:
     if before - found < 0.25 * (before - predicted) or before == 0:
         return max(trust / 2, 1.0)
     is_limited = predicted > 0.1 * before and before - found > 0.75 * (before - predicted)
-    return min(2 * trust, constants.MOST_TRUST) if is_limited else trust
+    return 2 * trust if is_limited else trust
 
 
 def project_step(
