@@ -1,9 +1,12 @@
 """Where `restore()` ends, against projections in closed form."""
 
+from math import dist
+
 import pytest
 import torch
+from scipy.optimize import LinearConstraint, minimize
 from torch import nn
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, one_hot
 
 from tests.support import outputs, vector
 from torch_sqp import Constraint, SQPAdam, SQPWarning
@@ -58,3 +61,25 @@ def test_the_warning_says_which_row_fails():
     table = nn.Embedding(5000, 8, padding_idx=7).weight
     with pytest.warns(SQPWarning, match=r"'norms' by 1 at \[7\] \(1 of 5,000 entries fail\)"):
         SQPAdam([table], constraints=Constraint(norms, table, equals=1)).restore()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gaps_that_samples_cannot_resolve_are_closed_by_the_shortest_move(seed):
+    torch.manual_seed(seed)
+    inputs, model = torch.randn(40_000, 8), nn.Linear(8, 1)
+    members = 6.0 * one_hot(torch.arange(40_000) % 6)
+
+    def rates(model, inputs, members):
+        return model(inputs) * members
+
+    def gaps(means):
+        return (means[:, None] - means).flatten()
+
+    start, slopes = model.weight.detach()[0].clone(), members.T @ inputs / len(inputs)
+    start *= 0.02 / gaps(slopes @ start).max()
+    model.weight.data.copy_(start)
+    rows = LinearConstraint((slopes[:, None] - slopes).flatten(0, 1), ub=0.005)
+    nearest = minimize(lambda w: dist(w, start) ** 2, start.double(), constraints=rows, tol=1e-12)
+    limit = Constraint(rates, model, data=(inputs, members), combine=gaps, upper=0.005)
+    report = SQPAdam([model.weight], constraints=limit).restore()
+    assert report.feasible and report.distance < 1.1 * nearest.fun**0.5

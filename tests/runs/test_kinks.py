@@ -72,7 +72,7 @@ def test_strong_curvature_is_not_taken_for_a_kink():
         values = problem.values()
         here = problem.flat.read(), values, problem.jacobian(values), torch.tensor([0])
         with torch.no_grad():
-            assert kinks.is_at_kink(problem, *here) == expected
+            assert kinks.is_at_kink(problem, *here, torch.ones(1)) == expected
 
 
 def test_stochastic_sqp_leaves_the_objectives_own_minimum_for_a_smooth_set():
@@ -81,3 +81,12 @@ def test_stochastic_sqp_leaves_the_objectives_own_minimum_for_a_smooth_set():
     optimizer = StochasticSQP([w], constraints=Constraint(lambda: w @ w, upper=4))
     train(optimizer, lambda: (w - target).square().sum(), 30)
     assert w.dist(2 * target / target.norm()) < 1e-4
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_the_units_of_a_row_with_kinks_do_not_matter(unit):
+    w = nn.Parameter(SPARSE + 1e-7 * torch.randn(30))
+    variation = Constraint(lambda: unit * w.diff().abs().sum(), upper=unit * 4)
+    first = Constraint(lambda: w[0], upper=2)
+    assert SQPAdam([w], constraints=[variation, first]).restore().feasible
+    assert 3.2 < w.diff().abs().sum() <= 4 + 1e-6 and 1 < w[0] <= 2 + 1e-6

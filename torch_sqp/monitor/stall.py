@@ -51,7 +51,8 @@ class StallWatch:
                     f"the violation of constraint {describe(name)} has stopped falling: it stayed "
                     f"above {history.least:.3g} for {self.window} steps, and fell by less than a "
                     "tenth. It may contradict another constraint or a bound, have no gradient "
-                    "here, or need a lower lr. If it began far off, call restore() before training."
+                    "here, or need a lower lr. If it began far off, and is no limit that training "
+                    "itself should reach, call restore() before training."
                 )
             history.previous, history.least, history.most = history.least, math.inf, 0.0
         return messages

@@ -34,13 +34,23 @@ _KEPT = 64
 
 
 def is_at_kink(
-    problem: Problem, point: Tensor, values: Tensor, jacobian: Jacobian, chosen: Tensor
+    problem: Problem,
+    point: Tensor,
+    values: Tensor,
+    jacobian: Jacobian,
+    chosen: Tensor,
+    units: Tensor,
 ) -> bool:
     """Whether the linear model of the rows `chosen` errs to first order. Moves the parameters.
 
     Over a quarter of the length, a smooth function misses a quarter of the share that it did.
+    Violations are measured in `units` (m,).
     """
     flat, limits, geometry = problem.flat, problem.limits, Geometry(jacobian)
+
+    def merit(values: Tensor) -> float:
+        return float((limits.excess(values) / units).norm())
+
     rows = limits.take(chosen).around(values[chosen])
     needed = float((rows.nearest_zero() / geometry.row_norms).norm())
     length = min(_PROBE_OF_MOVE * needed, _PROBE_OF_NORM * max(1.0, float(flat.shards.norm(point))))
@@ -48,16 +58,15 @@ def is_at_kink(
         return False
     room, floor = flat.room(point.to(jacobian.dtype)), damping_floor(flat.dtype)
     probe = correct(geometry, rows, room, length, floor, "newton")
-    excess = limits.excess(values)
-    size = float(excess.norm())
-    noise = round_off(flat.dtype) * float(((1 + values.abs()) * (excess != 0)).norm())
-    misses = []
+    size, misses = merit(values), []
+    is_violated = limits.excess(values) != 0
+    noise = round_off(flat.dtype) * float((1 + values.abs() / units)[is_violated].norm())
     for share in (1.0, 0.25):
-        expected = float(limits.excess(values.index_add(0, chosen, share * probe.rows)).norm())
+        expected = merit(values.index_add(0, chosen, share * probe.rows))
         if not size - expected > noise:
             return False
         found = problem.values_at(flat.clip(point + share * probe.step()))
-        misses.append((float(limits.excess(found).norm()) - expected) / (size - expected))
+        misses.append((merit(found) - expected) / (size - expected))
         if not misses[-1] > _MISS:
             return False
     return misses[1] > misses[0] / 2
@@ -87,18 +96,17 @@ class _Cuts(NamedTuple):
 
 
 def cut_to_feasibility(
-    problem: Problem, point: Tensor, values: Tensor, inverse_metric: Tensor | None, solver: str
+    problem: Problem, point: Tensor, units: Tensor, inverse_metric: Tensor | None, solver: str
 ) -> Tensor | None:
     """A point with at most half the violation, if cuts find one. Moves the parameters.
 
-    `inverse_metric` (n,) is the H⁻¹ of the projections' metric.
+    Violations are measured in `units` (m,). `inverse_metric` (n,) is the projections' H⁻¹.
     """
-    flat, limits = problem.flat, problem.limits
-    excess, eps = limits.excess(values), torch.finfo(flat.dtype).eps
-    aim, first = limits.narrowed(_INSET * excess.abs().max().expand_as(excess)), excess.norm()
+    flat, limits, values = problem.flat, problem.limits, problem.values_at(point)
+    excess, eps = limits.excess(values) / units, torch.finfo(flat.dtype).eps
+    aim, first = limits.narrowed(_INSET * excess.abs().max() * units), excess.norm()
     reach = max(1.0, float(flat.shards.norm(point)))
     start, best, least, waited, cuts = point, None, first / 2, 0, None
-    values = problem.values_at(point)
     for _ in range(_MAX_ROUNDS):
         try:
             fresh = _cuts_here(problem, values)
@@ -117,14 +125,15 @@ def cut_to_feasibility(
         values = problem.values_at(point)
         if not (values.isfinite().all() and flat.shards.norm(point - start) <= 2 * reach):
             break
-        size, waited = limits.excess(values).norm(), waited + 1
+        size, waited = (limits.excess(values) / units).norm(), waited + 1
         if size < least:
             best, least, waited = point, size, 0
         if size <= eps * (1 + first) or waited > _PATIENCE:
             break
         heights = cuts.heights + jacobian.times((point - earlier).to(jacobian.dtype))
         # A cut that overstates a row shows that the row is not convex, and could exclude the set.
-        overstated = cuts.sides * (heights - values[cuts.rows]) > eps**0.5 * (1 + heights.abs())
+        noise = eps**0.5 * (units[cuts.rows] + heights.abs())
+        overstated = cuts.sides * (heights - values[cuts.rows]) > noise
         (valid,) = torch.where((cuts.sides != 0) & ~overstated)
         order = (multipliers[valid] == 0).int().argsort(stable=True)
         cuts = cuts._replace(heights=heights).take(valid[order[:_KEPT]].sort().values)

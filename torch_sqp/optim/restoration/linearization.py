@@ -22,17 +22,27 @@ class Linearization:
     """Takes the Jacobian at one point after another.
 
     Attributes:
-        is_thrifty: Whether to estimate from samples, and to leave unstored, where that is cheaper.
+        is_thrifty: Whether to leave it unstored where that is cheaper.
         is_estimate: Whether part of the last Jacobian was estimated from samples.
         is_rough: Whether its QPs go to conjugate gradients, which stop early.
-        is_exact: Whether it was stored, and no estimate.
     """
 
     def __init__(self, problem: Problem, solver: str) -> None:
         self._problem, self._solver = problem, solver
-        self.is_thrifty, self.is_estimate, self.is_rough, self.is_exact = True, False, False, False
+        self.is_thrifty, self.is_estimate, self.is_rough = True, False, False
+        self._may_estimate, self._is_stored = True, False
         self._estimates: dict[str, Tensor] = {}
         self._draws = 0
+
+    def refine(self) -> bool:
+        """The last Jacobian has failed: give up one saving that it made, if any is left."""
+        if self.is_estimate:
+            self._may_estimate = False
+        elif self.is_thrifty and not self._is_stored:
+            self.is_thrifty = False
+        else:
+            return False
+        return True
 
     def forget_estimates(self) -> None:
         """They have served badly: take new ones, at the new point and from other samples."""
@@ -60,7 +70,7 @@ class Linearization:
             parts.append(estimate or evaluator.jacobian(values[own], rows))
         jacobian = problem.stack_any(parts)
         self.is_rough = not (isinstance(jacobian, Jacobian) or jacobian.is_disjoint)
-        self.is_exact = isinstance(jacobian, Jacobian) and not self.is_estimate
+        self._is_stored = isinstance(jacobian, Jacobian)
         return jacobian.compact() if isinstance(jacobian, Jacobian) else jacobian, torch.cat(chosen)
 
     def _rows(
@@ -83,7 +93,7 @@ class Linearization:
     def _estimate(self, name: str, evaluator: Evaluator, rows: Tensor | None) -> Jacobian | None:
         """For means over much data. Their own Jacobian is taken on a sample, and serves again."""
         if (
-            not (self.is_thrifty and isinstance(evaluator, StreamingEvaluator))
+            not (self._may_estimate and isinstance(evaluator, StreamingEvaluator))
             or evaluator.count <= evaluator.batch_size
         ):
             return None

@@ -108,8 +108,6 @@ class _Search:
         self._widest = max(1.0, float(shards.norm(self.point)))
         self._radius = self._first_radius = _FIRST_RADIUS * self._widest
         self._inset, self._fell_short = torch.zeros_like(self.values), False
-        # How much of an estimated Jacobian's promise the last step kept. Noise makes it too large.
-        self._gain = 1.0
         # By what share of its change the last step missed the forecast. Estimates always miss.
         has_samples = any(each.samples is not None for each in problem.statements.values())
         self._miss = _INSET * has_samples
@@ -167,9 +165,9 @@ class _Search:
         if self._step(*linearization.at(self.values, self._binding)):
             return True
         # The step has measured the rows' scales, at which nothing may be left to do.
-        if self._is_settled() or linearization.is_exact or not linearization.is_thrifty:
+        if self._is_settled() or not linearization.refine():
             return False
-        linearization.is_thrifty, self._gain, self._radius = False, 1.0, self._first_radius
+        self._radius = self._first_radius
         self.evaluated, self.values = self.point, self._problem.values_at(self.point)
         return self.improve()
 
@@ -193,8 +191,7 @@ class _Search:
         if self._fell_short:  # The last step was too short to make its rows jump.
             inset = 2 * self._inset + excess
         self._inset = torch.where(excess == 0, self._inset * self._jumps, inset)
-        rows = limits.narrowed(self._inset).take(chosen).around(values[chosen])
-        return Box(rows.lower / self._gain, rows.upper / self._gain)
+        return limits.narrowed(self._inset).take(chosen).around(values[chosen])
 
     def _merit(self, values: Tensor, units: Tensor) -> float:
         return float((self.excess(values) / units).norm())
@@ -217,7 +214,7 @@ class _Search:
             )
             scales = correction.scales
             units = scales.mean().expand_as(values).index_copy(0, chosen, scales)
-            predicted = values.index_add(0, chosen, correction.rows, alpha=self._gain)
+            predicted = values.index_add(0, chosen, correction.rows)
             size, length = self._merit(values, units), float(correction.length)
             promised = size - self._merit(predicted, units)
             if promised <= 0 < length and geometry.rough and not self._linearization.is_thrifty:
@@ -232,15 +229,16 @@ class _Search:
             self.evaluated = flat.clip(self.point + correction.step())
             found = problem.values_at(self.evaluated)
             self._binding = self._binding.index_add(0, chosen, correction.multipliers.abs())
-            left = self._merit(found, units)
+            asked, change = correction.rows / scales, (found - values)[chosen] / scales
+            left, miss = self._merit(found, units), float((change - asked).norm() / asked.norm())
+            # Such a step may lower the violation, but much of its length follows the noise.
+            if is_estimate and miss > _AGREEMENT and not self._jumps.any():
+                return False
             agrees = size - left >= _AGREEMENT * promised
             is_short = length <= self._first_radius / 4
             if agrees or (may_jump and is_short and found.isfinite().all()):
-                asked, change = correction.rows / scales, (found - values)[chosen] / scales
-                self._miss = float((change - self._gain * asked).norm() / asked.norm())
-                if is_estimate and not may_jump:
-                    self._gain = float((change @ asked / (asked @ asked)).clamp(_AGREEMENT, 1))
-                self.point, self.values, self._fell_short = self.evaluated, found, not agrees
+                self.point, self.values = self.evaluated, found
+                self._miss, self._fell_short = miss, not agrees
                 self._radius = max(self._radius * (4 if may_widen else 1), 4 * length)
                 if left > _AGREEMENT * size:
                     self._linearization.forget_estimates()
@@ -261,7 +259,7 @@ class _Search:
             elif (
                 isinstance(jacobian, Jacobian)
                 and not (attempt or is_estimate)
-                and self._cross_kink(jacobian, chosen)
+                and self._cross_kink(jacobian, chosen, units)
             ):
                 return True
         return False
@@ -277,14 +275,14 @@ class _Search:
         is_flat = jacobian.row_lengths == 0
         self._is_flat = torch.zeros_like(self._jumps).index_copy_(0, chosen, is_flat)
 
-    def _cross_kink(self, jacobian: Jacobian, chosen: Tensor) -> bool:
+    def _cross_kink(self, jacobian: Jacobian, chosen: Tensor, units: Tensor) -> bool:
         """If the search stands at a kink, go on by cuts."""
         problem, point = self._problem, None
         if not self._may_cut:
             return False
-        if kinks.is_at_kink(problem, self.point, self.values, jacobian, chosen):
+        if kinks.is_at_kink(problem, self.point, self.values, jacobian, chosen, units):
             metric, solver = self._inverse_metric, self._solver
-            point = kinks.cut_to_feasibility(problem, self.point, self.values, metric, solver)
+            point = kinks.cut_to_feasibility(problem, self.point, units, metric, solver)
             self._may_cut = point is not None
         # A copy, as the parameters are at none of the search's points any more.
         self.evaluated = self.evaluated.clone()

@@ -157,11 +157,12 @@ def _rescued(now: Iteration, state: State, violation: float) -> tuple[Tensor, St
     jumps = any(each.surrogate is not None for each in problem.statements.values())
     if jumps or not true_violations(problem, now.values).any():
         return None
+    units = torch.ones_like(now.values)  # The merit function takes the rows as they are stated.
     if state.radius < _COLLAPSED * min(violation, 1.0):
         state = replace(state, hessian=None)
-    elif not kinks.is_at_kink(problem, now.point, now.values, now.jacobian, rows):
+    elif not kinks.is_at_kink(problem, now.point, now.values, now.jacobian, rows, units):
         return None
-    point = kinks.cut_to_feasibility(problem, now.point, now.values, None, now.solver)
+    point = kinks.cut_to_feasibility(problem, now.point, units, None, now.solver)
     if point is None:
         return None
     # Unless the penalty outweighs what the objective gains on the way back, the steps will take it.
