@@ -269,3 +269,65 @@ def test_a_linear_network_on_a_data_set_ends_at_the_least_squares_answer():
     train(model, 30, verbose=0)
     design = np.column_stack([x, np.ones(3000)])
     assert model.predict(x) == pytest.approx(design @ np.linalg.lstsq(design, y, None)[0], abs=1e-7)
+
+
+def small_network(inputs):
+    return dde.nn.FNN([inputs, 10, 10, 1], "tanh", "Glorot normal")
+
+
+SQUARES = {
+    "rectangle": lambda: dde.geometry.Rectangle([0, 0], [1, 1]),
+    "polygon": lambda: dde.geometry.Polygon([[0, 0], [0.5, 0], [1, 0], [1, 1], [0, 1]]),
+    "with a hole": lambda: SQUARES["rectangle"]() - dde.geometry.Disk([0.5, 0.5], 0.1),
+}
+
+
+@pytest.mark.parametrize("shape", SQUARES)
+def test_a_corner_has_no_normal_derivative(shape):
+    square, corners = SQUARES[shape](), np.array([[0.0, 0], [0, 1], [1, 0], [1, 1]])
+    bcs = [
+        dde.icbc.DirichletBC(square, lambda x: x[:, 1:], lambda x, on: on and x[1] in (0, 1)),
+        dde.icbc.NeumannBC(square, lambda x: 0, lambda x, on: on and x[0] in (0, 1)),
+    ]
+
+    def laplace(x, u):
+        return dde.grad.hessian(u, x, i=0, j=0) + dde.grad.hessian(u, x, i=1, j=1)
+
+    model = dde.Model(
+        dde.data.PDE(square, laplace, bcs, 100, 40, anchors=corners), small_network(2)
+    )
+    train(model, 20, verbose=0)
+    points = square.random_points(200)
+    assert np.abs(model.predict(points) - points[:, 1:]).max() < 1e-4
+
+
+def decay_model(kind="DirichletBC"):
+    """u' = -u with u = 3 at the start, which the condition states through an unknown."""
+    line, times = dde.geometry.Interval(0, 1), np.linspace(0, 1, 20)[:, None]
+    unknown = dde.Variable(1.0)
+    bcs = [
+        getattr(dde.icbc, kind)(line, lambda t: 2 * unknown, lambda t, on: on and t[0] == 0),
+        dde.icbc.PointSetBC(times, 3 * np.exp(-times)),
+    ]
+    data = dde.data.PDE(line, lambda t, u: dde.grad.jacobian(u, t) + u, bcs, 20, 2)
+    return dde.Model(data, small_network(1)), unknown
+
+
+@pytest.mark.parametrize("kind", ["DirichletBC", "NeumannBC"])
+def test_an_unknown_in_a_conditions_value_is_found(kind):
+    model, unknown = decay_model(kind)
+    history, _ = train(model, 25, external_trainable_variables=unknown, verbose=0)
+    assert unknown.item() == pytest.approx(1.5, abs=1e-4) and history.loss_train[-1][1] < 1e-8
+
+
+def test_unknowns_resume_with_the_model(tmp_path):
+    model, saved = decay_model()
+    train(model, 5, external_trainable_variables=saved, verbose=0)
+    path = model.save(str(tmp_path / "model"))
+    model, unknown = decay_model()
+    train(model, 0, external_trainable_variables=unknown, model_restore_path=path, verbose=0)
+    assert unknown.item() == saved.item() != 1
+    earlier = model.opt.state_dict()
+    del earlier["external_trainable_variables"]
+    with pytest.warns(SQPWarning, match="lacks the external_trainable_variables"):
+        model.opt.load_state_dict(earlier)

@@ -25,12 +25,7 @@ def test_restoration_gets_there_with_nearly_dependent_rows(seed):
     assert result["violation"] <= FEASIBLE, result
 
 
-STILL_SHORT = pytest.mark.xfail(
-    reason="a known fault: it ends 4.6% short, where 3% counts as right"
-)
-
-
-@pytest.mark.parametrize("seed", [pytest.param(21_209, marks=STILL_SHORT), 30_119])
+@pytest.mark.parametrize("seed", [20_472, 21_209, 30_119])
 def test_multipliers_do_not_wind_up_under_a_limit_below_the_batches_noise(seed):
     """No estimate of these gaps is ever within the limit, even where the true gaps are."""
     result = run(seed)

@@ -9,6 +9,7 @@ from typing import Any
 
 import deepxde as dde  # type: ignore[import-untyped, import-not-found, unused-ignore]
 import numpy as np
+import torch
 
 from torch_sqp.errors import warn
 from torch_sqp.integrations.deepxde_terms import (
@@ -28,6 +29,7 @@ __all__ = ["train"]
 
 # Usual first weights are about 1/4, and tanh is flat beyond 5. Below the inverse, it is linear.
 _LARGE_INPUT = 20
+_UNKNOWNS = "external_trainable_variables"
 
 
 def train(
@@ -81,6 +83,8 @@ def train(
         if each.is_hard
     ]
     opt = optimizer(parameters, constraints=constraints, **(options or {}))
+    if variables:
+        _save_with(opt, variables)
     model.compile(
         opt,
         metrics=model.metrics if metrics is None else metrics,
@@ -108,6 +112,27 @@ def train(
 
     model.train_step = train_step
     return model.train(iterations=iterations, **train_options)
+
+
+def _save_with(opt: torch.optim.Optimizer, variables: list[Any]) -> None:
+    """DeepXDE saves the network and the optimizer alone, so the latter carries the unknowns."""
+    loaded: dict[str, Any] = {}
+
+    def save(_: Any, saved: dict[str, Any]) -> None:
+        saved[_UNKNOWNS] = [each.detach().clone() for each in variables]
+
+    def note(_: Any, saved: dict[str, Any]) -> None:
+        loaded[_UNKNOWNS] = saved.get(_UNKNOWNS, [])
+        if not loaded[_UNKNOWNS]:
+            warn("the checkpoint lacks the external_trainable_variables: set their values yourself")
+
+    def adopt(_: Any) -> None:
+        for variable, value in zip(variables, loaded[_UNKNOWNS], strict=False):
+            variable.detach().copy_(value)
+
+    opt.register_state_dict_post_hook(save)
+    opt.register_load_state_dict_pre_hook(note)
+    opt.register_load_state_dict_post_hook(adopt)
 
 
 def _check(model: Any, optimizer: Any) -> None:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sqp.common.tensors import are_close
+from torch_sqp.integrations.deepxde_conditions import follow_unknowns, lacks_normal
 from torch_sqp.jacobians.autodiff import may_refuse
 from torch_sqp.problem.least_squares import LeastSquares
 
@@ -243,6 +244,7 @@ class _Condition:
         self._terms, self.bc, self.name, self.is_hard = terms, bc, name, is_hard
         # DeepXDE caches targets by the id of the array, so no array may be freed or overwritten.
         self._arrays: list[np.ndarray] = []
+        follow_unknowns(bc)
 
     def move_to(self, net: nn.Module, points: _Points) -> None:
         places, old = points.places, self._points.places if self._arrays else None
@@ -257,6 +259,7 @@ class _Condition:
         self._points = points._replace(places=_renewed(old, places))
         if has_moved:
             self._arrays.append(places.cpu().numpy().copy())
+            self._is_void = torch.from_numpy(lacks_normal(self.bc, self._arrays[-1]))
             rows = torch.arange(min(len(places), 2), device=places.device)  # Enough for a count.
             self.numbers = torch.arange(len(self._errors(net, rows)), device=places.device)
 
@@ -269,7 +272,10 @@ class _Condition:
             rows = (starts[:, None] + numbers).unique()
             rows = rows[rows < count]
         with torch.enable_grad():
-            return self._errors(net, rows)[numbers]
+            errors = self._errors(net, rows)[numbers]
+            if self._is_void.any():
+                errors = errors * ~self._is_void.to(errors.device)[numbers, None]
+            return errors
 
     def _errors(self, net: nn.Module, rows: Tensor | None) -> Tensor:
         array, points, further = self._arrays[-1], self._points, {}
