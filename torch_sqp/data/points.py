@@ -37,6 +37,12 @@ def at_points(args: Sequence[Any], indices: Tensor) -> tuple[Any, ...]:
     return tree_unflatten(leaves, spec)
 
 
+def point_data(args: Sequence[Any]) -> list[Tensor]:
+    """The arguments that have one row a point."""
+    leaves = tree_leaves(tuple(args))
+    return [leaves[position] for position in point_positions(leaves, point_count(leaves))]
+
+
 def checked_indices(indices: Any, count: int, outputs: Any, label: str) -> Tensor:
     """A user's numbers of the batch's samples, out of `count`: one for each row of `outputs`."""
     try:

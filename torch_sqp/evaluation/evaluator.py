@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_sqp.common.tensors import round_off, widened
-from torch_sqp.data.points import at_points
+from torch_sqp.data.points import at_points, point_data
 from torch_sqp.errors import NonFiniteError
 from torch_sqp.evaluation.isolation import uncompiled
 from torch_sqp.evaluation.survey import Survey
@@ -46,6 +46,18 @@ class Evaluator(Survey):
         )
         part.size = part.shape.numel()
         part.limits = Box(*(each.view(self.shape)[points].flatten() for each in self.limits))
+        return part
+
+    @property
+    def coordinates(self) -> Tensor | None:
+        """A pointwise function's points, if they come with no data that could go out of date."""
+        data = point_data(self._args) if self.is_pointwise else []
+        return data[0].detach() if len(data) == 1 and data[0].is_floating_point() else None
+
+    def at_coordinates(self, points: Tensor) -> "Evaluator":
+        """With the limits of its first point."""
+        part = self.at(torch.zeros(len(points), dtype=torch.long, device="cpu"))
+        point_data(part._args)[0].detach().copy_(points)
         return part
 
     @property

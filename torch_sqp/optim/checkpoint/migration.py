@@ -28,6 +28,8 @@ def migrated(saved: Checkpoint) -> Checkpoint:
 
 def _from_format_2(saved: Checkpoint) -> Checkpoint:
     saved = _renamed(saved, _RENAMED)
+    if saved["problem"]["optimizer"] == "SQPGaussNewton":
+        saved["retained"] = {}
     if saved.get("last"):
         saved["last"] = _renamed(saved["last"], {"pull": "constraint_gradient"})
     if "tracks" in saved:

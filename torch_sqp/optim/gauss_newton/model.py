@@ -9,9 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_sqp.common.tensors import largest, widened
-from torch_sqp.evaluation.evaluator import Evaluator
 from torch_sqp.evaluation.problem import Problem
 from torch_sqp.optim.gauss_newton.matrix import LEAST_DAMPING, Matrix
+from torch_sqp.optim.gauss_newton.retention import Block
 from torch_sqp.optim.gauss_newton.sample import TALL
 from torch_sqp.optim.gauss_newton.state import State
 from torch_sqp.optim.gauss_newton.system import Reduction, System
@@ -34,8 +34,6 @@ _SLACK = 100
 # The longest step, as a share of the parameters' own length. A longer one can lower the merit and
 # still saturate a layer, or carry a coefficient through zero into a valley that has no end.
 _TRUST = 0.2
-# On fresh points, a step as long as the parameters costs at least this multiple of the merit.
-_CAUTION = 40.0
 # A violation is slight if a move of this length in the parameters would remove any one row's. It
 # is then left alone, unless removing it costs less than this share of the loss.
 _SLIGHT, _AFFORDABLE = 1e-5, 0.1
@@ -72,20 +70,19 @@ class Model:
     def __init__(
         self,
         problem: Problem,
-        blocks: Sequence[tuple[float, Evaluator]],
+        blocks: Sequence[Block],
         point: Tensor,
         state: State,
         solver: str,
     ) -> None:
         self._reduction: Reduction | None = None
         self._problem, self._point, self._start = problem, point, widened(point)
-        self._residuals = [evaluator for _, evaluator in blocks]
+        self._residuals = [block.evaluator for block in blocks]
         self._count = count = sum(evaluator.size for evaluator in self._residuals)
         n, rows = problem.flat.n, len(problem.limits.lower)
-        residuals = [evaluator.values() for evaluator in self._residuals]
+        self.residuals = residuals = [evaluator.values() for evaluator in self._residuals]
         self.constraints = problem.values()
         self._values = torch.cat([*residuals, self.constraints])
-        pairs = list(zip(blocks, residuals, strict=True))
         self._limits = problem.join_limits([*(e.limits for e in self._residuals), problem.limits])
         self._solver, self._stiffness = solver, state.stiffness
         # The QR factorisation needs J itself, and so does a QP with bounds on the parameters.
@@ -94,8 +91,13 @@ class Model:
         matrix = Matrix.of(evaluators, self._values, may_factor=not (is_tall or is_bounded))
         self._units = self._measure(matrix)
 
-        weights = torch.cat([torch.full_like(r, factor / len(r)) for (factor, _), r in pairs])
-        self.loss = weights @ self._values[:count].square()
+        weights, pairs = (
+            torch.cat([block.weights for block in blocks]),
+            zip(blocks, residuals, strict=True),
+        )
+        self.loss = torch.stack(
+            [b.factor * r[: b.own.size].square().mean() for b, r in pairs]
+        ).sum()
         if is_tall:
             self._reduction = Reduction(matrix.stored, weights)
             matrix, self._values = Matrix(self._reduction.matrix), self._reduction(self._values)
@@ -148,17 +150,6 @@ class Model:
         price = trial.multipliers.abs() @ self._problem.limits.excess(trial.values).abs()
         is_slight = largest(self.distances(trial.values)) < _SLIGHT
         return not (is_slight and price > _AFFORDABLE * self.loss)
-
-    def damping_for_fresh_points(self) -> float:
-        """A least damping that falls with the merit, as in the method of Fan and Yuan.
-
-        A network can fit any few points, so a step's agreement on its own points says little. Less
-        damped steps meet fixed conditions by layers too thin for the next points to find.
-        """
-        if self._count >= self._problem.flat.n:
-            return 0.0
-        length = extent(self._start, self._units)
-        return _CAUTION * self._merit(self._values) / (self.scale * length**2)
 
     def _merit(self, values: Tensor) -> float:
         return float(self._weights @ self._limits.excess(values + self._shift).square())

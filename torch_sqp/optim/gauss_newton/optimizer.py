@@ -109,7 +109,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
         lr = self._shared_lr("[0, 1]")
         blocks = self._residuals.of(objective.closure, problem)
         state = self._state
-        sample = Sample(problem, blocks, state.kept, self._max_rows, self._steps)
+        sample = Sample(problem, blocks, state, self._max_rows, self._steps)
         problem = sample.problem
         model = Model(problem, sample.blocks, point, state, self._solver)
         objective.loss, objective.number = model.loss.to(point.dtype), float(model.loss)
@@ -119,8 +119,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
         # Momentum lasts as far as it would with whole steps, so short ones average more samples.
         carried = self._settings.momentum**share / share
         target = None if state.velocity is None else carried * state.velocity
-        least = model.damping_for_fresh_points() if share < 1 and sample.has_fixed_conditions else 0
-        trial, damping = self._search(model, point, max(state.damping, least), target, lr)
+        trial, damping = self._search(model, point, state.damping, target, lr)
         distances = model.distances(trial.values)
         violation = float(sample.lasting(distances).norm())
         is_settled = trial.settled and violation > 0
@@ -134,9 +133,8 @@ class SQPGaussNewton(ConstrainedOptimizer):
         step = trial.point - point
         alarms = _watch(problem, model, trial, state.alarms)
         kept = sample.kept(distances, self._steps)
-        state = replace(
-            state, damping=damping, velocity=step, reached=trial.size, kept=kept, alarms=alarms
-        )
+        state = replace(state, kept=kept, retained=sample.retained(model.residuals, self._steps))
+        state = replace(state, damping=damping, velocity=step, reached=trial.size, alarms=alarms)
         details = {"damping": damping * model.scale, "direction_norm": step.norm(), "alpha": lr}
         readings, multipliers = readings_of(problem, model.constraints), trial.multipliers
         return Outcome(

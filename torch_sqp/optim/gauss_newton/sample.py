@@ -14,6 +14,8 @@ from torch import Tensor
 from torch_sqp.evaluation.evaluator import Evaluator
 from torch_sqp.evaluation.problem import Problem
 from torch_sqp.evaluation.residuals import check_rows
+from torch_sqp.optim.gauss_newton.retention import Block
+from torch_sqp.optim.gauss_newton.state import State
 from torch_sqp.problem.resampled import ResampledConstraint
 
 # The share of a condition's points that stay.
@@ -37,11 +39,12 @@ class Sample:
         self,
         whole: Problem,
         blocks: list[tuple[float, Evaluator]],
-        kept: dict[str, tuple[Tensor, Tensor]],
+        state: State,
         max_rows: int | None,
         step: int,
     ) -> None:
-        self._whole, self.problem = whole, copy.copy(whole)
+        self._whole, self.problem, self._earlier = whole, copy.copy(whole), state.retained
+        kept = state.kept
         rows, generator = max_rows or _ROWS, torch.Generator().manual_seed(step)
         residuals, constraints = [each for _, each in blocks], dict(whole.evaluators)
         room = max(rows - sum(each.size for each in residuals), int(_CONSTRAINT_SHARE * rows))
@@ -60,7 +63,6 @@ class Sample:
                     is_free = (places < len(drawn)) & ~torch.isin(earlier, drawn)
                     drawn[places[is_free]] = earlier[is_free]
                 self._points[name], constraints[name] = drawn, constraints[name].at(drawn)
-        self.has_fixed_conditions = len(self._points) < len(constraints)
         self.problem.evaluators = constraints
         self.problem.limits = whole.join_limits([each.limits for each in constraints.values()])
 
@@ -70,9 +72,15 @@ class Sample:
             room = min(_WORK // n**2, _MOST_RESIDUALS)
         elif max_rows is None and sum(each.size for each in residuals) > room:
             room = int(room * min(_FIRST_SHARE + (1 - _FIRST_SHARE) * step / _GROWING_STEPS, 1))
-        pairs = zip(blocks, _draws(residuals, room, generator), strict=True)
-        self.blocks = [(w, each if at is None else each.at(at)) for (w, each), at in pairs]
-        count = sum(each.size for _, each in self.blocks)
+        retained = [state.retained.get(number, (0, None))[1] for number in range(len(blocks))]
+        for each, points in zip(residuals, retained, strict=True):
+            room -= 0 if points is None else len(points) * each.shape[1:].numel()
+        triples = zip(blocks, _draws(residuals, room, generator), retained, strict=True)
+        self.blocks = [
+            Block.of(factor, each if drawn is None else each.at(drawn), points)
+            for (factor, each), drawn, points in triples
+        ]
+        count = sum(block.evaluator.size for block in self.blocks)
         check_rows("the residuals and constraints", taken + (n if count > TALL * n else count))
 
     def kept(self, distances: Tensor, seed: int) -> dict[str, tuple[Tensor, Tensor]]:
@@ -85,6 +93,22 @@ class Sample:
                 places = torch.multinomial(sizes, count, generator=generator)
                 kept[name] = places, points[places]
         return kept
+
+    def retained(
+        self, residuals: list[Tensor], seed: int
+    ) -> dict[int, tuple[float, Tensor | None]]:
+        """The next `State.retained`. Points stay only from blocks whose own have changed."""
+        generator, found = torch.Generator().manual_seed(seed), {}
+        for number, (block, values) in enumerate(zip(self.blocks, residuals, strict=True)):
+            # With more residuals than parameters, a step leaves nothing open for them to decide.
+            if (
+                block.own.size < self.problem.flat.n
+                and (points := block.own.coordinates) is not None
+            ):
+                checksum = float(points.sum())
+                is_fresh = self._earlier.get(number, (checksum,))[0] != checksum
+                found[number] = checksum, block.retained(values, generator) if is_fresh else None
+        return found
 
     def lasting(self, vector: Tensor) -> Tensor:
         """`vector` (m,) with zeros for the rows whose points the next step may replace."""

@@ -42,6 +42,8 @@ class State(formats.State):
     samples: int = saved_as("samples", 0)
     # By condition, the places (k,) of the points that stay, and those points or their numbers.
     kept: dict[str, tuple[Tensor, Tensor]] = saved_as("kept", default_factory=dict)
+    # By block of residuals, the sum of the last step's own points, and the points that stay.
+    retained: dict[int, tuple[float, Tensor | None]] = saved_as("retained", default_factory=dict)
     # By constraint, the violation beyond which the run counts as moving away.
     alarms: dict[str, float] = saved_as("alarms", default_factory=dict)
 
@@ -49,11 +51,12 @@ class State(formats.State):
         """Note a step whose values have this `size`. Also returns the share of it to take.
 
         A whole step fits fresh points at the expense of all others, and the error then jumps about.
+        Such steps seldom settle, so multipliers serve once. Stale ones would bend the network.
         """
         if self.reached is None or math.isclose(size, self.reached, rel_tol=_SAME):
             return self, 1.0
-        samples = self.samples + 1
-        return replace(self, samples=samples), max((1 + samples / _SAMPLES) ** -0.5, _LEAST_SHARE)
+        state = replace(self, samples=self.samples + 1, centre=None)
+        return state, max((1 + state.samples / _SAMPLES) ** -0.5, _LEAST_SHARE)
 
     def settled(self, multipliers: Tensor, violation: float) -> "State":
         """The method of multipliers' update, once the residuals are what holds a violation up."""
