@@ -13,6 +13,7 @@ dde = pytest.importorskip("deepxde")
 from benchmarks.physics.deepxde_models import MODELS  # noqa: E402
 from torch_sqp import SQPAdam, SQPWarning  # noqa: E402
 from torch_sqp.integrations.deepxde import train  # noqa: E402
+from torch_sqp.integrations.deepxde_terms import Terms  # noqa: E402
 
 
 @pytest.fixture(autouse=True)
@@ -331,3 +332,55 @@ def test_unknowns_resume_with_the_model(tmp_path):
     del earlier["external_trainable_variables"]
     with pytest.warns(SQPWarning, match="lacks the external_trainable_variables"):
         model.opt.load_state_dict(earlier)
+
+
+def test_a_draw_of_each_kind_of_condition_has_deepxdes_own_errors_and_sees_no_other_point():
+    def slope(x, u, _):
+        sizes.append(len(x))
+        return dde.grad.jacobian(u, x, i=0, j=0)
+
+    def edge(coordinate, end):
+        return lambda x, on: on and x[coordinate] == end and 0 < x[1 - coordinate] < 1
+
+    def ramp(x):
+        return x[:, :1] + 2 * x[:, 1:]
+
+    square, places, sizes, icbc = SQUARES["rectangle"](), np.random.rand(30, 2), [], dde.icbc
+    bcs = [
+        icbc.DirichletBC(square, ramp, edge(0, 0)),
+        icbc.DirichletBC(square, lambda x: 1, edge(0, 0), component=1),
+        icbc.NeumannBC(square, ramp, lambda x, on: edge(0, 0)(x, on) or edge(1, 1)(x, on)),
+        icbc.RobinBC(square, lambda x, u: u[:, :1] ** 2, edge(1, 0)),
+        icbc.PeriodicBC(square, 0, edge(0, 0), derivative_order=1),
+        icbc.Interface2DBC(square, ramp, edge(0, 0), edge(1, 1)),
+        icbc.OperatorBC(square, slope, edge(0, 1)),
+        icbc.PointSetBC(places, places, component=[0, 1]),
+        icbc.PointSetBC(places, ramp(places), batch_size=9),
+        icbc.PointSetOperatorBC(places, ramp(places), slope),
+    ]
+    data = dde.data.PDE(square, None, bcs, 0, 40, train_distribution="uniform")
+    model = dde.Model(data, dde.nn.FNN([2, 8, 2], "tanh", "Glorot normal"))
+    inputs, ends = torch.tensor(data.train_x, requires_grad=True), np.cumsum([0, *data.num_bcs])
+    outputs, drawn = model.net(inputs), torch.tensor([7, 2, 4])
+    spans = zip(bcs, ends, ends[1:], strict=False)
+    theirs = [bc.error(data.train_x, inputs, outputs, start, stop) for bc, start, stop in spans]
+    sizes.clear()
+    for condition, errors in zip(Terms(model, bcs, [], None).conditions, theirs, strict=True):
+        assert len(condition.numbers) == len(errors), condition.name
+        assert torch.allclose(condition(model.net, drawn), errors[drawn]), condition.name
+    assert max(sizes) == len(drawn)
+
+
+@pytest.mark.parametrize(("points", "warnings_due"), [(6, 1), (200, 0)])
+def test_a_network_that_fits_its_training_points_alone_is_warned_of(points, warnings_due):
+    line = dde.geometry.Interval(0, 1)
+    ends = dde.icbc.DirichletBC(line, lambda x: 0, lambda _, on: on)
+
+    def equation(x, u):
+        return dde.grad.hessian(u, x) - (2 + 1e3 * torch.exp(-((30 * x) ** 2)) * x.cos())
+
+    data = dde.data.PDE(line, equation, ends, points, 2, num_test=300)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        train(dde.Model(data, small_network(1)), 30, verbose=0)
+    assert sum("training points alone" in str(each.message) for each in caught) == warnings_due

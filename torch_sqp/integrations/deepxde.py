@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from torch_sqp.errors import warn
+from torch_sqp.integrations.deepxde_conditions import OBSERVATIONS
 from torch_sqp.integrations.deepxde_terms import (
     EQUATIONS,
-    OBSERVATIONS,
     TARGETS,
     Terms,
     check_pairs,
@@ -29,6 +29,8 @@ __all__ = ["train"]
 
 # Usual first weights are about 1/4, and tanh is flat beyond 5. Below the inverse, it is linear.
 _LARGE_INPUT = 20
+# A test loss should fall by this factor, or else not be outdone by as much by the training loss.
+_LARGE_FALL = 100
 _UNKNOWNS = "external_trainable_variables"
 
 
@@ -94,16 +96,18 @@ def train(
         verbose=train_options.get("verbose", 1),
     )
 
-    def restore() -> None:
-        if opt.restore().steps:
+    def finish() -> None:
+        if isinstance(opt, SQPAdam) and opt.restore().steps:
             model._test(verbose=0)  # So that the last losses and metrics are those of the result.
+        # The conditions have no test points of their own.
+        _warn_of_overfitting(model.losshistory, slice(terms.equations if terms else None))
 
     ending = dde.callbacks.Callback()
-    ending.on_train_end = restore
+    ending.on_train_end = finish
 
     def train_step(inputs: Any, targets: Any, _: Any) -> None:
         # Each `model.train` makes a new list. Going first shows the others the final parameters.
-        if isinstance(opt, SQPAdam) and ending not in model.callbacks.callbacks:
+        if ending not in model.callbacks.callbacks:
             model.callbacks.callbacks.insert(0, ending)
         model.net.train()
         opt.step(terms.objective() if terms else fit(model, inputs, targets))
@@ -112,6 +116,22 @@ def train(
 
     model.train_step = train_step
     return model.train(iterations=iterations, **train_options)
+
+
+def _warn_of_overfitting(history: Any, terms: slice) -> None:
+    """Hard conditions and exact fits can hide a singularity between the training points."""
+    if not history.steps:
+        return
+    test, training = (
+        sum(losses[-1][terms]) / (sum(losses[0][terms]) or np.inf)
+        for losses in (history.loss_test, history.loss_train)
+    )
+    if test > max(1 / _LARGE_FALL, _LARGE_FALL * training):
+        warn(
+            f"the training loss is {training:.2g} times what it was, but the test loss {test:.2g} "
+            "times: the network fits its training points alone. Give it more, draw fresh ones with "
+            "dde.callbacks.PDEPointResampler, or stop earlier."
+        )
 
 
 def _save_with(opt: torch.optim.Optimizer, variables: list[Any]) -> None:

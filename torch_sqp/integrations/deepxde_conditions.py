@@ -1,12 +1,14 @@
-"""What a DeepXDE condition needs before it can be held at every point."""
+"""What a DeepXDE condition needs before it can be held at every point, or at a draw of them."""
 
+import copy
+import inspect
 from typing import Any
 
 import deepxde as dde  # type: ignore[import-untyped, import-not-found, unused-ignore]
 import numpy as np
+from torch import Tensor
 
-# These cache their values, if those are a function of the places alone.
-_CACHING = (dde.icbc.DirichletBC, dde.icbc.NeumannBC, dde.icbc.IC, dde.icbc.Interface2DBC)
+OBSERVATIONS = (dde.icbc.PointSetBC, dde.icbc.PointSetOperatorBC)
 
 
 def lacks_normal(bc: Any, places: np.ndarray) -> np.ndarray:
@@ -32,15 +34,45 @@ def _is_corner(shape: Any, places: np.ndarray) -> np.ndarray:
     return np.zeros(len(places), dtype=bool)
 
 
+class _Cached:
+    """A function of a condition's places, such as its target values, that DeepXDE has cached.
+
+    The cache goes by the id of the array of all `places`, out of which a draw takes `rows`.
+    """
+
+    def __init__(self, function: Any, places: Any = None, rows: Any = None) -> None:
+        self.function, self._places, self._rows = function, places, rows
+
+    def __call__(self, places: np.ndarray, start: int, stop: int, _: Any) -> Tensor:
+        if self._rows is None:
+            values = self.function(places, start, stop, None)
+        else:
+            first, last = (each * len(self._places) // len(places) for each in (start, stop))
+            values = self.function(self._places, first, last, None)
+        if values.requires_grad:  # It holds an unknown, which has moved since.
+            return self.function.__wrapped__(places[start:stop])
+        return values if self._rows is None else _picked(values, self._rows[start:stop] - first)
+
+
+def _picked(values: Tensor, rows: Tensor) -> Tensor:
+    return values[rows] if values.dim() and len(values) > 1 else values
+
+
 def follow_unknowns(bc: Any) -> None:
     """Have `bc` compute trainable target values anew each time. DeepXDE keeps the first ones."""
-    if not (isinstance(bc, _CACHING) and hasattr(bc.func, "__wrapped__")):
-        return
-    cached, function = bc.func, bc.func.__wrapped__
+    for name, value in vars(bc).items():
+        if inspect.isfunction(value) and value.__code__.co_name == "wrapper_cache":
+            setattr(bc, name, _Cached(value))
 
-    def targets(places: np.ndarray, start: int, stop: int, auxiliary: Any) -> Any:
-        first = cached(places, start, stop, auxiliary)
-        is_stale = first.requires_grad and dde.utils.get_num_args(function) == 1
-        return function(places[start:stop]) if is_stale else first
 
-    bc.func = targets
+def at_rows(bc: Any, places: np.ndarray, rows: Tensor) -> Any:
+    """A copy of `bc` for these `rows` of its `places` alone. It needs `follow_unknowns` first."""
+    part = copy.copy(bc)
+    for name, value in vars(bc).items():
+        if isinstance(value, _Cached):
+            setattr(part, name, _Cached(value.function, places, rows))
+    if isinstance(bc, OBSERVATIONS) and bc.batch_size is not None:
+        part.batch_indices = bc.batch_indices[rows.cpu().numpy()]
+    elif isinstance(bc, OBSERVATIONS):
+        part.values = _picked(bc.values, rows)
+    return part

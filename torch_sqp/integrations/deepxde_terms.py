@@ -14,7 +14,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_sqp.common.tensors import are_close
-from torch_sqp.integrations.deepxde_conditions import follow_unknowns, lacks_normal
+from torch_sqp.integrations.deepxde_conditions import (
+    OBSERVATIONS,
+    at_rows,
+    follow_unknowns,
+    lacks_normal,
+)
 from torch_sqp.jacobians.autodiff import may_refuse
 from torch_sqp.problem.least_squares import LeastSquares
 
@@ -22,7 +27,6 @@ from torch_sqp.problem.least_squares import LeastSquares
 EQUATIONS = (dde.data.PDE, dde.data.PDEOperator, dde.data.PDEOperatorCartesianProd)
 _PRODUCTS = (dde.data.TripleCartesianProd, dde.data.QuadrupleCartesianProd)
 TARGETS = (dde.data.Function, dde.data.DataSet, dde.data.Triple, dde.data.Quadruple, *_PRODUCTS)
-OBSERVATIONS = (dde.icbc.PointSetBC, dde.icbc.PointSetOperatorBC)
 # These lay the images of their points out after the points.
 _TWO_SIDED = (dde.icbc.PeriodicBC, dde.icbc.Interface2DBC)
 # The pairs that are read from the diagonal of one Cartesian product.
@@ -128,9 +132,9 @@ class Terms:
             for number, bc in enumerate(bcs)
         ]
         self._follow_points()
-        self._equations = 0 if self._pde is None else self._count_equations()
-        expected = f"there are {self._equations} equations and {len(bcs)} conditions"
-        self._weights = _weights(weights, self._equations + len(bcs), expected)
+        self.equations = 0 if self._pde is None else self._count_equations()
+        expected = f"there are {self.equations} equations and {len(bcs)} conditions"
+        self._weights = _weights(weights, self.equations + len(bcs), expected)
 
     def _count_equations(self) -> int:
         """From two points. Only a function that needs all of its points is given them."""
@@ -174,18 +178,17 @@ class Terms:
             self._functions = _renewed(self._functions, self._like.new_tensor(data.train_x[0]))
         ends = np.cumsum([0, *(data.pde if self._is_product else data).num_bcs])
         for condition, start, stop in zip(self.conditions, ends, ends[1:], strict=False):
-            sides = 2 if isinstance(condition.bc, _TWO_SIDED) else 1
-            condition.move_to(self._net, self._at(start, stop, sides))
+            condition.move_to(self._net, self._at(start, stop, condition.sides))
         self._inside = self._at(ends[-1], None)
         self._seen.append(data.train_x)
 
     def objective(self) -> LeastSquares:
         self._follow_points()
-        pairs = zip(self._weights[self._equations :], self.conditions, strict=True)
+        pairs = zip(self._weights[self.equations :], self.conditions, strict=True)
         blocks = [w * LeastSquares(c, self._net, c.numbers) for w, c in pairs if not c.is_hard]
-        if self._equations:
+        if self.equations:
             equations = LeastSquares(self._residuals, self._net, *self._inside)
-            blocks.insert(0, self._equations * equations)
+            blocks.insert(0, self.equations * equations)
         if not blocks:
             raise ValueError("the model has no equation and no observations: nothing to minimise")
         return sum(blocks[1:], blocks[0])
@@ -204,26 +207,18 @@ class Terms:
         return torch.cat([part * (w * share / part.shape[1]) ** 0.5 for part, w in pairs], dim=1)
 
     @contextlib.contextmanager
-    def forward(
-        self, net: Any, points: _Points, rows: Tensor | None = None
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Inputs and outputs as DeepXDE's functions expect them. Outputs beyond `rows` are ones."""
+    def forward(self, net: Any, points: _Points) -> Iterator[tuple[Tensor, Tensor]]:
+        """Inputs and outputs as DeepXDE's functions expect them."""
         net.auxiliary_vars = points.auxiliary
         try:
             with torch.enable_grad():
                 inputs = points.places.detach().requires_grad_()
-                places = inputs if rows is None else inputs[rows]
                 if self._functions is None or points.owners is None:
-                    outputs = net(places)
+                    yield inputs, net(inputs)
+                elif self._is_product:
+                    yield inputs, _paired(net, [self._functions[points.owners]], inputs)
                 else:
-                    own = self._functions[points.owners if rows is None else points.owners[rows]]
-                    outputs = (
-                        _paired(net, [own], places) if self._is_product else net((own, places))
-                    )
-                if rows is not None:
-                    filler = outputs.new_ones(len(inputs), outputs.shape[1])
-                    outputs = filler.index_put_((rows,), outputs)
-                yield inputs, outputs
+                    yield inputs, net((self._functions[points.owners], inputs))
         finally:
             dde.grad.clear()
 
@@ -244,6 +239,7 @@ class _Condition:
         self._terms, self.bc, self.name, self.is_hard = terms, bc, name, is_hard
         # DeepXDE caches targets by the id of the array, so no array may be freed or overwritten.
         self._arrays: list[np.ndarray] = []
+        self.sides = 2 if isinstance(bc, _TWO_SIDED) else 1
         follow_unknowns(bc)
 
     def move_to(self, net: nn.Module, points: _Points) -> None:
@@ -260,27 +256,35 @@ class _Condition:
         if has_moved:
             self._arrays.append(places.cpu().numpy().copy())
             self._is_void = torch.from_numpy(lacks_normal(self.bc, self._arrays[-1]))
-            rows = torch.arange(min(len(places), 2), device=places.device)  # Enough for a count.
-            self.numbers = torch.arange(len(self._errors(net, rows)), device=places.device)
+            self.numbers = torch.arange(self._count_errors(net), device=places.device)
+
+    def _count_errors(self, net: nn.Module) -> int:
+        """From two points. Only a condition that needs all of its points is given them."""
+        count = len(self._arrays[-1]) // self.sides
+        with may_refuse():
+            if len(self._errors(net, torch.arange(2, device=self._points.places.device))) == 2:
+                return count
+        return len(self._errors(net, None))
 
     def __call__(self, net: nn.Module, numbers: Tensor) -> Tensor:
-        rows = None
-        if len(numbers) < len(self.numbers):
-            # DeepXDE lays a periodic condition's images out after its points.
-            count = len(self._arrays[-1])
-            starts = torch.arange(0, count, len(self.numbers), device=numbers.device)
-            rows = (starts[:, None] + numbers).unique()
-            rows = rows[rows < count]
         with torch.enable_grad():
-            errors = self._errors(net, rows)[numbers]
+            if len(numbers) < len(self.numbers) == len(self._arrays[-1]) // self.sides:
+                errors = self._errors(net, numbers)
+            else:
+                errors = self._errors(net, None)[numbers]
             if self._is_void.any():
                 errors = errors * ~self._is_void.to(errors.device)[numbers, None]
             return errors
 
-    def _errors(self, net: nn.Module, rows: Tensor | None) -> Tensor:
-        array, points, further = self._arrays[-1], self._points, {}
+    def _errors(self, net: nn.Module, numbers: Tensor | None) -> Tensor:
+        bc, array, points, further = self.bc, self._arrays[-1], self._points, {}
+        if numbers is not None:
+            rows = torch.cat([numbers + i * len(array) // self.sides for i in range(self.sides)])
+            some: list[Any] = [None if each is None else each[rows] for each in points]
+            bc, points = at_rows(bc, array, rows), _Points(*some)
+            array = array[rows.cpu().numpy()]
         if points.owners is not None and points.auxiliary is not None:
             is_array = isinstance(self._terms.data, dde.data.PDEOperator)
             further["aux_var"] = points.auxiliary.cpu().numpy() if is_array else points.auxiliary
-        with self._terms.forward(net, points, rows) as (inputs, outputs):
-            return torch.atleast_1d(self.bc.error(array, inputs, outputs, 0, len(array), **further))
+        with self._terms.forward(net, points) as (inputs, outputs):
+            return torch.atleast_1d(bc.error(array, inputs, outputs, 0, len(array), **further))
