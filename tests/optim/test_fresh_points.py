@@ -90,3 +90,27 @@ def test_multipliers_of_earlier_points_do_not_undo_a_wave_with_fixed_conditions(
         optimizer.step(LeastSquares(wave, u, points))
     points = uniform(1000, 2)
     assert misfit(u, points, exact(points)).abs().max() < 1e-3
+
+
+def test_retained_points_never_crowd_out_a_block_that_fits():
+    task = Front(max_rows=66).run(uniform(20, 64, 1))
+    for points in uniform(20, 64, 1):
+        assert task.run([points]).fn.calls[-1][:64].equal(points)
+
+
+@pytest.mark.parametrize("is_pool", [False, True])
+def test_a_constant_that_is_as_long_as_a_steps_points_is_not_taken_for_their_data(is_pool):
+    def residuals(centres, x, *constants):  # No layer holds these parameters.
+        bumps = torch.maximum(x, centres).square().mean(1)
+        return (bumps * sum(each.mean() for each in constants) - 0.1) / (1e-3 + x[:, 0]) ** 2
+
+    constants, ends = [uniform(length) / 50 for length in range(65, 81)], []
+    start, draws = uniform(100), [uniform(5000, 1)] * 5 if is_pool else uniform(5, 64, 1)
+    for args in (constants, []):
+        centres = torch.nn.Parameter(start.clone())
+        optimizer = SQPGaussNewton([centres], max_rows=80)
+        fn = residuals if args else lambda centres, x: residuals(centres, x, *constants)
+        for points in draws:
+            optimizer.step(LeastSquares(fn, centres, points, *args))
+        ends.append(centres)
+    assert torch.allclose(*ends) and not torch.allclose(ends[0], start)

@@ -70,6 +70,8 @@ class Differentiator:
         self.rows_at_once = 1
         self.by_layers = False
         self._is_separable = self._has_norms = False
+        # From the end, the arguments that are no points' data. A draw may have their length.
+        self._constants: set[int] = set()
 
     def plan(self, args: Sequence[Any], work: int, pointwise: bool) -> bool:
         """Find the parameters that matter and the method to use; False if there are none.
@@ -98,7 +100,9 @@ class Differentiator:
         if pointwise or (shaped.dim() and len(shaped) >= _MANY_VALUES):
             self.by_layers = self._layers_agree(shaped, seed, reference)
         self._is_separable = pointwise and self.by_layers and self._separates(args, shaped)
-        by_vmap = pointwise and not self._is_separable
+        by_vmap, given = pointwise and not self._is_separable, tree_flatten(tuple(args))[0]
+        mapped = point_positions(given, point_count(given))
+        self._constants = {i - len(given) for i in range(len(given)) if i not in mapped}
         self.methods = [*["vmap"] * by_vmap, "jacrev", *backward.METHODS]
         if self.by_layers and not by_vmap:  # Checking torch.func would cost more than it can save.
             self.methods = list(backward.METHODS)
@@ -274,6 +278,7 @@ class Differentiator:
         leaves, spec = tree_flatten(tuple(args))
         points = point_count(args)
         mapped = point_positions(leaves, points)
+        mapped = [i for i in mapped if i - len(leaves) not in self._constants]
         each = count // points
 
         def one_point(values: Sequence[Tensor], *point: Tensor) -> tuple[Tensor, Tensor]:

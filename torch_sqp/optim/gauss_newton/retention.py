@@ -23,23 +23,32 @@ _MARGIN = 5
 
 
 class Block(NamedTuple):
-    """Residuals with this `factor` in the loss: at the step's `own` points, then retained ones."""
+    """Residuals with this `factor` in the loss: at the step's `own` points, then retained ones.
+
+    `evaluator` is at all of these `points`, which are None if they come with other data.
+    """
 
     factor: float
     own: Evaluator
     evaluator: Evaluator
+    points: Tensor | None
 
     @staticmethod
-    def of(factor: float, own: Evaluator, retained: Tensor | None) -> "Block":
-        points = own.coordinates
+    def of(
+        factor: float, whole: Evaluator, drawn: Tensor | None, retained: Tensor | None
+    ) -> "Block":
+        """The step's own points are those `drawn` from the `whole` block, or all if it is None."""
+        own, points = whole, whole.coordinates
+        if drawn is not None:
+            own, points = whole.at(drawn), None if points is None else points[drawn]
         if points is None or retained is None or retained.shape[1:] != points.shape[1:]:
-            return Block(factor, own, own)
+            return Block(factor, own, own, points)
         # The user may have moved on to another domain.
         retained, (lowest, highest) = retained.to(points), points.aminmax(dim=0)
         margin = (highest - lowest) * _MARGIN / len(points)
         is_inside = retained.clamp(lowest - margin, highest + margin) == retained
-        retained = retained[is_inside.reshape(len(retained), -1).all(1)]
-        return Block(factor, own, own.at_coordinates(torch.cat([points, retained])))
+        points = torch.cat([points, retained[is_inside[..., None].flatten(1).all(1)]])
+        return Block(factor, own, whole.at_coordinates(points), points)
 
     @property
     def weights(self) -> Tensor:
@@ -50,7 +59,7 @@ class Block(NamedTuple):
 
     def retained(self, residuals: Tensor, generator: torch.Generator) -> Tensor | None:
         """The points that stay, by their `residuals`; None if there are none."""
-        points, count = self.evaluator.coordinates, self.own.shape[0]
+        points, count = self.points, self.own.shape[0]
         assert points is not None
         sizes = residuals.cpu().view(len(points), -1).norm(dim=1)
         stays = sizes > _OUTSTANDING * sizes[:count].median()

@@ -72,13 +72,17 @@ class Sample:
             room = min(_WORK // n**2, _MOST_RESIDUALS)
         elif max_rows is None and sum(each.size for each in residuals) > room:
             room = int(room * min(_FIRST_SHARE + (1 - _FIRST_SHARE) * step / _GROWING_STEPS, 1))
+        # Retained points take their room from pools, but never make a pool of a block that fits.
+        spare = room - sum(each.size for each in residuals)
         retained = [state.retained.get(number, (0, None))[1] for number in range(len(blocks))]
-        for each, points in zip(residuals, retained, strict=True):
-            room -= 0 if points is None else len(points) * each.shape[1:].numel()
+        for number, (each, points) in enumerate(zip(residuals, retained, strict=True)):
+            if points is not None:
+                width = each.shape[1:].numel()
+                retained[number] = points = points if spare < 0 else points[: spare // width]
+                room, spare = room - len(points) * width, spare - len(points) * width
         triples = zip(blocks, _draws(residuals, room, generator), retained, strict=True)
         self.blocks = [
-            Block.of(factor, each if drawn is None else each.at(drawn), points)
-            for (factor, each), drawn, points in triples
+            Block.of(factor, each, drawn, points) for (factor, each), drawn, points in triples
         ]
         count = sum(block.evaluator.size for block in self.blocks)
         check_rows("the residuals and constraints", taken + (n if count > TALL * n else count))
@@ -101,11 +105,8 @@ class Sample:
         generator, found = torch.Generator().manual_seed(seed), {}
         for number, (block, values) in enumerate(zip(self.blocks, residuals, strict=True)):
             # With more residuals than parameters, a step leaves nothing open for them to decide.
-            if (
-                block.own.size < self.problem.flat.n
-                and (points := block.own.coordinates) is not None
-            ):
-                checksum = float(points.sum())
+            if block.points is not None and block.own.size < self.problem.flat.n:
+                checksum = float(block.points[: block.own.shape[0]].sum())
                 is_fresh = self._earlier.get(number, (checksum,))[0] != checksum
                 found[number] = checksum, block.retained(values, generator) if is_fresh else None
         return found
