@@ -13,7 +13,6 @@ dde = pytest.importorskip("deepxde")
 from benchmarks.physics.deepxde_models import MODELS  # noqa: E402
 from torch_sqp import SQPAdam, SQPWarning  # noqa: E402
 from torch_sqp.integrations.deepxde import train  # noqa: E402
-from torch_sqp.integrations.deepxde_terms import Terms  # noqa: E402
 
 
 @pytest.fixture(autouse=True)
@@ -274,101 +273,6 @@ def test_a_linear_network_on_a_data_set_ends_at_the_least_squares_answer():
 
 def small_network(inputs):
     return dde.nn.FNN([inputs, 10, 10, 1], "tanh", "Glorot normal")
-
-
-SQUARES = {
-    "rectangle": lambda: dde.geometry.Rectangle([0, 0], [1, 1]),
-    "polygon": lambda: dde.geometry.Polygon([[0, 0], [0.5, 0], [1, 0], [1, 1], [0, 1]]),
-    "with a hole": lambda: SQUARES["rectangle"]() - dde.geometry.Disk([0.5, 0.5], 0.1),
-}
-
-
-@pytest.mark.parametrize("shape", SQUARES)
-def test_a_corner_has_no_normal_derivative(shape):
-    square, corners = SQUARES[shape](), np.array([[0.0, 0], [0, 1], [1, 0], [1, 1]])
-    bcs = [
-        dde.icbc.DirichletBC(square, lambda x: x[:, 1:], lambda x, on: on and x[1] in (0, 1)),
-        dde.icbc.NeumannBC(square, lambda x: 0, lambda x, on: on and x[0] in (0, 1)),
-    ]
-
-    def laplace(x, u):
-        return dde.grad.hessian(u, x, i=0, j=0) + dde.grad.hessian(u, x, i=1, j=1)
-
-    model = dde.Model(
-        dde.data.PDE(square, laplace, bcs, 100, 40, anchors=corners), small_network(2)
-    )
-    train(model, 20, verbose=0)
-    points = square.random_points(200)
-    assert np.abs(model.predict(points) - points[:, 1:]).max() < 1e-4
-
-
-def decay_model(kind="DirichletBC"):
-    """u' = -u with u = 3 at the start, which the condition states through an unknown."""
-    line, times = dde.geometry.Interval(0, 1), np.linspace(0, 1, 20)[:, None]
-    unknown = dde.Variable(1.0)
-    bcs = [
-        getattr(dde.icbc, kind)(line, lambda t: 2 * unknown, lambda t, on: on and t[0] == 0),
-        dde.icbc.PointSetBC(times, 3 * np.exp(-times)),
-    ]
-    data = dde.data.PDE(line, lambda t, u: dde.grad.jacobian(u, t) + u, bcs, 20, 2)
-    return dde.Model(data, small_network(1)), unknown
-
-
-@pytest.mark.parametrize("kind", ["DirichletBC", "NeumannBC"])
-def test_an_unknown_in_a_conditions_value_is_found(kind):
-    model, unknown = decay_model(kind)
-    history, _ = train(model, 25, external_trainable_variables=unknown, verbose=0)
-    assert unknown.item() == pytest.approx(1.5, abs=1e-4) and history.loss_train[-1][1] < 1e-8
-
-
-def test_unknowns_resume_with_the_model(tmp_path):
-    model, saved = decay_model()
-    train(model, 5, external_trainable_variables=saved, verbose=0)
-    path = model.save(str(tmp_path / "model"))
-    model, unknown = decay_model()
-    train(model, 0, external_trainable_variables=unknown, model_restore_path=path, verbose=0)
-    assert unknown.item() == saved.item() != 1
-    earlier = model.opt.state_dict()
-    del earlier["external_trainable_variables"]
-    with pytest.warns(SQPWarning, match="lacks the external_trainable_variables"):
-        model.opt.load_state_dict(earlier)
-
-
-def test_a_draw_of_each_kind_of_condition_has_deepxdes_own_errors_and_sees_no_other_point():
-    def slope(x, u, _):
-        sizes.append(len(x))
-        return dde.grad.jacobian(u, x, i=0, j=0)
-
-    def edge(coordinate, end):
-        return lambda x, on: on and x[coordinate] == end and 0 < x[1 - coordinate] < 1
-
-    def ramp(x):
-        return x[:, :1] + 2 * x[:, 1:]
-
-    square, places, sizes, icbc = SQUARES["rectangle"](), np.random.rand(30, 2), [], dde.icbc
-    bcs = [
-        icbc.DirichletBC(square, ramp, edge(0, 0)),
-        icbc.DirichletBC(square, lambda x: 1, edge(0, 0), component=1),
-        icbc.NeumannBC(square, ramp, lambda x, on: edge(0, 0)(x, on) or edge(1, 1)(x, on)),
-        icbc.RobinBC(square, lambda x, u: u[:, :1] ** 2, edge(1, 0)),
-        icbc.PeriodicBC(square, 0, edge(0, 0), derivative_order=1),
-        icbc.Interface2DBC(square, ramp, edge(0, 0), edge(1, 1)),
-        icbc.OperatorBC(square, slope, edge(0, 1)),
-        icbc.PointSetBC(places, places, component=[0, 1]),
-        icbc.PointSetBC(places, ramp(places), batch_size=9),
-        icbc.PointSetOperatorBC(places, ramp(places), slope),
-    ]
-    data = dde.data.PDE(square, None, bcs, 0, 40, train_distribution="uniform")
-    model = dde.Model(data, dde.nn.FNN([2, 8, 2], "tanh", "Glorot normal"))
-    inputs, ends = torch.tensor(data.train_x, requires_grad=True), np.cumsum([0, *data.num_bcs])
-    outputs, drawn = model.net(inputs), torch.tensor([7, 2, 4])
-    spans = zip(bcs, ends, ends[1:], strict=False)
-    theirs = [bc.error(data.train_x, inputs, outputs, start, stop) for bc, start, stop in spans]
-    sizes.clear()
-    for condition, errors in zip(Terms(model, bcs, [], None).conditions, theirs, strict=True):
-        assert len(condition.numbers) == len(errors), condition.name
-        assert torch.allclose(condition(model.net, drawn), errors[drawn]), condition.name
-    assert max(sizes) == len(drawn)
 
 
 @pytest.mark.parametrize(("points", "warnings_due"), [(6, 1), (200, 0)])

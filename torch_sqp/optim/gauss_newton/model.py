@@ -91,13 +91,8 @@ class Model:
         matrix = Matrix.of(evaluators, self._values, may_factor=not (is_tall or is_bounded))
         self._units = self._measure(matrix)
 
-        weights, pairs = (
-            torch.cat([block.weights for block in blocks]),
-            zip(blocks, residuals, strict=True),
-        )
-        self.loss = torch.stack(
-            [b.factor * r[: b.own.size].square().mean() for b, r in pairs]
-        ).sum()
+        weights = torch.cat([block.weights for block in blocks])
+        self.loss = torch.stack(list(map(Block.loss, blocks, residuals))).sum()
         if is_tall:
             self._reduction = Reduction(matrix.stored, weights)
             matrix, self._values = Matrix(self._reduction.matrix), self._reduction(self._values)

@@ -57,6 +57,10 @@ class Block(NamedTuple):
         weights[self.own.size :] *= _WEIGHT
         return weights
 
+    def loss(self, residuals: Tensor) -> Tensor:
+        """Its term in the loss that the user stated, which has no retained points."""
+        return self.factor * residuals[: self.own.size].square().mean()
+
     def retained(self, residuals: Tensor, generator: torch.Generator) -> Tensor | None:
         """The points that stay, by their `residuals`; None if there are none."""
         points, count = self.points, self.own.shape[0]
