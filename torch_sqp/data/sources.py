@@ -22,7 +22,7 @@ _MOVING_PARTS = ("sampler", "batch_sampler", "gradient_state")
 _UNSTARTED = ("_iterator", "persistent_workers", "_initial_iter_for_state_dict")
 
 
-def _own_randomness(seed: int) -> Overrides:
+def own_randomness(seed: int) -> Overrides:
     """A DataLoader draws a seed each time it starts, and a data set may draw anything."""
     overrides = Overrides()
     overrides.callback(torch.set_rng_state, torch.get_rng_state())
@@ -67,10 +67,10 @@ class Stream:
         return dataset.tensors if isinstance(dataset, TensorDataset) else ()
 
     def chunks(self, seed: int = 0) -> Iterator[Chunk]:
-        with _own_randomness(seed):
+        with own_randomness(seed):
             batches = iter(_private(self._batches, seed, {}))
         for place in itertools.count():
-            with _own_randomness(seed + place):
+            with own_randomness(seed + place):
                 batch = next(batches, None)
             if batch is None:
                 return
@@ -142,7 +142,7 @@ class Loader(Table):
     @functools.cached_property
     def _keys(self) -> list[Any]:
         """The sampler may cover part of the data set, or some samples twice."""
-        with _own_randomness(0):
+        with own_randomness(0):
             return sorted(_private(self._loader, 0, {}).sampler)
 
     def __len__(self) -> int:
@@ -153,7 +153,7 @@ class Loader(Table):
 
     def pick(self, indices: Tensor) -> Chunk:
         dataset, keys = self._loader.dataset, [self._keys[index] for index in indices.tolist()]
-        with _own_randomness(int(indices.sum())):
+        with own_randomness(int(indices.sum())):
             together = getattr(dataset, "__getitems__", None)
             items = together(keys) if together else [dataset[key] for key in keys]
             return as_chunk(self._loader.collate_fn(items))

@@ -29,8 +29,8 @@ __all__ = ["train"]
 
 # Usual first weights are about 1/4, and tanh is flat beyond 5. Below the inverse, it is linear.
 _LARGE_INPUT = 20
-# A test loss should fall by this factor, or else not be outdone by as much by the training loss.
-_LARGE_FALL = 100
+# Steps on fresh points are shortened, so these first ones go further on the training points alone.
+_PLAIN_STEPS = 10
 _UNKNOWNS = "external_trainable_variables"
 
 
@@ -45,6 +45,7 @@ def train(
     loss_weights: Sequence[float] | None = None,
     external_trainable_variables: Any = None,
     decay: Any = None,
+    fresh_points: bool = True,
     **train_options: Any,
 ) -> tuple[Any, Any]:
     """Compile and train a `dde.Model`, and return what `model.train` does.
@@ -59,6 +60,8 @@ def train(
         metrics, loss_weights, external_trainable_variables: As for `model.compile`, and by default
             what the model was last compiled with. Hard conditions ignore their weights.
         decay: As for `model.compile`. `SQPAdam`'s default is a cosine to 0 over `iterations`.
+        fresh_points: Whether `SQPGaussNewton`'s steps add random points of the geometry to the
+            equation's. Without them it can fit the training points with a false solution.
         **train_options: For `model.train`, such as `callbacks` and `display_every`.
     """
     _check(model, optimizer)
@@ -79,6 +82,7 @@ def train(
     terms = Terms(model, bcs, hard, loss_weights) if has_equation else None
     parameters = [*model.net.parameters(), *variables]
     draws = issubclass(optimizer, SQPGaussNewton)
+    adds_points = fresh_points and draws and terms is not None and terms.takes_fresh_points
     constraints = [
         Constraint(each, model.net, each.numbers, equals=0.0, name=each.name, pointwise=draws)
         for each in (terms.conditions if terms else [])
@@ -99,8 +103,6 @@ def train(
     def finish() -> None:
         if isinstance(opt, SQPAdam) and opt.restore().steps:
             model._test(verbose=0)  # So that the last losses and metrics are those of the result.
-        # The conditions have no test points of their own.
-        _warn_of_overfitting(model.losshistory, slice(terms.equations if terms else None))
 
     ending = dde.callbacks.Callback()
     ending.on_train_end = finish
@@ -110,28 +112,13 @@ def train(
         if ending not in model.callbacks.callbacks:
             model.callbacks.callbacks.insert(0, ending)
         model.net.train()
-        opt.step(terms.objective() if terms else fit(model, inputs, targets))
+        seed = opt._steps if adds_points and opt._steps >= _PLAIN_STEPS else None
+        opt.step(terms.objective(seed) if terms else fit(model, inputs, targets))
         if model.lr_scheduler is not None:
             model.lr_scheduler.step()
 
     model.train_step = train_step
     return model.train(iterations=iterations, **train_options)
-
-
-def _warn_of_overfitting(history: Any, terms: slice) -> None:
-    """Hard conditions and exact fits can hide a singularity between the training points."""
-    if not history.steps:
-        return
-    test, training = (
-        sum(losses[-1][terms]) / (sum(losses[0][terms]) or np.inf)
-        for losses in (history.loss_test, history.loss_train)
-    )
-    if test > max(1 / _LARGE_FALL, _LARGE_FALL * training):
-        warn(
-            f"the training loss is {training:.2g} times what it was, but the test loss {test:.2g} "
-            "times: the network fits its training points alone. Give it more, draw fresh ones with "
-            "dde.callbacks.PDEPointResampler, or stop earlier."
-        )
 
 
 def _save_with(opt: torch.optim.Optimizer, variables: list[Any]) -> None:

@@ -5,6 +5,7 @@ For an operator, a point is a pair of an input function and a place.
 
 import contextlib
 import copy
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sqp.common.tensors import are_close
+from torch_sqp.data.sources import own_randomness
 from torch_sqp.integrations.deepxde_conditions import (
     OBSERVATIONS,
     at_rows,
@@ -31,6 +33,8 @@ TARGETS = (dde.data.Function, dde.data.DataSet, dde.data.Triple, dde.data.Quadru
 _TWO_SIDED = (dde.icbc.PeriodicBC, dde.icbc.Interface2DBC)
 # The pairs that are read from the diagonal of one Cartesian product.
 _DIAGONAL = 1024
+# The most fresh points in a step, and the training points at which an equation is examined.
+_MOST_FRESH, _EXAMINED = 4096, 2
 
 
 def is_one_of(data: Any, kinds: Sequence[type]) -> bool:
@@ -138,7 +142,7 @@ class Terms:
 
     def _count_equations(self) -> int:
         """From two points. Only a function that needs all of its points is given them."""
-        some: list[Any] = [None if each is None else each[:2] for each in self._inside]
+        some: list[Any] = [None if each is None else each[:_EXAMINED] for each in self._inside]
         with may_refuse():
             return len(self._errors(self._net, _Points(*some)))
         return len(self._errors(self._net, self._inside))
@@ -182,12 +186,33 @@ class Terms:
         self._inside = self._at(ends[-1], None)
         self._seen.append(data.train_x)
 
-    def objective(self) -> LeastSquares:
+    @functools.cached_property
+    def takes_fresh_points(self) -> bool:
+        """Whether the equation is stated on a geometry, and for each of its points alone."""
+        if not (type(self.data.train_x) is np.ndarray and self.equations and self.data.num_domain):
+            return False
+        some = self._inside.places[:_EXAMINED]
+        with may_refuse():
+            alone, joined = (
+                self._residuals(self._net, *points)[: len(some)]
+                for points in (_Points(some, None, None), self._with_fresh(some, 0, _EXAMINED))
+            )
+            return self._inside.auxiliary is None and are_close([joined], [alone])
+        return False
+
+    def _with_fresh(self, places: Tensor, seed: int, most: int = _MOST_FRESH) -> _Points:
+        with own_randomness(seed):
+            fresh = self.data.geom.random_points(min(self.data.num_domain, most), "pseudo")
+        return _Points(torch.cat([places, places.new_tensor(fresh)]), None, None)
+
+    def objective(self, seed: int | None) -> LeastSquares:
+        """Given a `seed`, the equation gets fresh points beside its training points."""
         self._follow_points()
+        inside = self._inside if seed is None else self._with_fresh(self._inside.places, seed)
         pairs = zip(self._weights[self.equations :], self.conditions, strict=True)
         blocks = [w * LeastSquares(c, self._net, c.numbers) for w, c in pairs if not c.is_hard]
         if self.equations:
-            equations = LeastSquares(self._residuals, self._net, *self._inside)
+            equations = LeastSquares(self._residuals, self._net, *inside)
             blocks.insert(0, self.equations * equations)
         if not blocks:
             raise ValueError("the model has no equation and no observations: nothing to minimise")
