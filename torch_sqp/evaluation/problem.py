@@ -104,6 +104,10 @@ class Problem:
         """The evaluators, if they have been needed yet."""
         return vars(self).get("evaluators", {})
 
+    @property
+    def is_provisional(self) -> bool:
+        return any(each.is_provisional for each in self._made.values())
+
     @cached_property
     def evaluators(self) -> dict[str, Evaluator]:
         """One for each constraint that can be evaluated at will."""

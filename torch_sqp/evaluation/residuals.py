@@ -51,7 +51,7 @@ class ResidualEvaluators:
             label = "the residual function" + f" of block {number + 1}" * (len(blocks) > 1)
             key = (problem, label, *_signature(residuals))
             evaluator = self._known.get(key)
-            if evaluator is None:
+            if evaluator is None or evaluator.is_provisional:
                 evaluator = _ResidualEvaluator(residuals, label, problem.flat, problem.ranks)
             if not evaluator.size:
                 raise ValueError(f"{label} returned no residuals, so their mean is undefined")

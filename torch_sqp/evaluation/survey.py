@@ -37,14 +37,16 @@ class Survey(Caller):
         work: Tensor entries computed by one evaluation.
         batch_size: The samples, or points, in a minibatch over all ranks.
         width: Entries of the parameters that the constraint depends on.
+        is_provisional: Whether the values were not finite, which may have hidden its structure.
     """
 
     def __init__(self, statement: Statement, label: str, flat: FlatParameters, ranks: Ranks):
         super().__init__(statement, label, flat, ranks)
         self._differentiator: Differentiator | None = None
-        self.work, self.width = 0, flat.total
+        self.work, self.width, self.is_provisional = 0, flat.total, False
         with uncompiled():
             self.shape = self._survey()
+        self.is_provisional = any(ranks.gather(self.is_provisional))
         self.size = self.shape.numel()
         self.batch_size = statement.batch_size or self._default_batch_size()
         self.limits = flat_limits(statement, self.shape, label, flat.host)
@@ -132,6 +134,7 @@ class Survey(Caller):
         finally:
             self._draws_numbers = random_state.has_moved()
             random_state.restore()
+        self.is_provisional = not output.isfinite().all()
         others = set(map(id, tree_leaves(args)))  # A chunk is not the user's own.
         self._captured = [t for key, t in counter.read.items() if key not in others and t.is_leaf]
         return output

@@ -88,33 +88,40 @@ class Ownership:
 
         Known owners are trusted unless a `check` is asked for.
         """
-        flat, slopes = self._flat, self._gradients(output, torch.ones_like(output))
-        if check or self._is_guessed or slopes.keys() != self._owners.keys():
-            seed = irregular(output.numel(), output)
-            mixed = self._gradients(output, seed.view_as(output))
-            if not self._explains(slopes, seed, mixed):
-                self._find(output, slopes)
-                if not self._explains(slopes, seed, mixed):
-                    return None
-        blocks = []
+        slopes = self._gradients(output, torch.ones_like(output))
+        is_trusted = not (check or self._is_guessed) and slopes.keys() == self._owners.keys()
+        if not (is_trusted or self._explains(output, slopes)):
+            self._find(output, slopes)
+            if not self._explains(output, slopes):
+                return None
+        return self._assembled(slopes, output.numel())
+
+    def _assembled(self, slopes: dict[int, Tensor], m: int) -> Disjoint:
+        flat, blocks = self._flat, []
         for at, slope in slopes.items():
-            span = slice(*flat.offsets[at : at + 2])
-            blocks.append(
-                _Block(span, slope.to(flat.dtype), self._owners[at], self._is_ordered[at])
-            )
-        return Disjoint(blocks, output.numel(), flat)
+            span, slope = slice(*flat.offsets[at : at + 2]), slope.to(flat.dtype)
+            blocks.append(_Block(span, slope, self._owners[at], self._is_ordered[at]))
+        return Disjoint(blocks, m, flat)
 
     def _gradients(self, output: Tensor, seed: Tensor) -> dict[int, Tensor]:
         found = backward.gradients(output, self._flat.tensors, seed, reentrant=False, keep=True)
         return {at: part for at, part in enumerate(found) if part is not None and part.numel()}
 
-    def _explains(self, slopes: dict[int, Tensor], seed: Tensor, mixed: dict[int, Tensor]) -> bool:
-        """Whether seeding each row with `seed` has scaled each entry by its owner's."""
+    def _explains(self, output: Tensor, slopes: dict[int, Tensor]) -> bool:
+        """Whether a seed for each row scales each entry by its owner's.
+
+        The seeds bring the rows to one length, so that none hides in a longer one's round-off.
+        """
         if slopes.keys() != self._owners.keys():
             return False
+        lengths = self._assembled(slopes, output.numel()).row_lengths
+        most = 1 / torch.finfo(output.dtype).eps
+        gains = (lengths.max() / lengths).nan_to_num_(1.0).clamp_(max=most)
+        seed = irregular(len(gains), output) * gains.to(output)
+        mixed = self._gradients(output, seed.view_as(output))
         misses = seed.new_zeros((), dtype=torch.bool)
         for at, owners in self._owners.items():
-            errors, sizes = (mixed[at] - slopes[at] * seed[owners]).abs_(), slopes[at].abs()
+            errors, sizes = (mixed[at] / seed[owners] - slopes[at]).abs_(), slopes[at].abs()
             # Terms may cancel in an entry, so its round-off follows the size of its whole row.
             sizes += sizes.sum_to_size(owners.shape) * (owners.numel() / sizes.numel())
             slack = _relative_error(seed, sizes) * sizes

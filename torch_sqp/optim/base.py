@@ -107,8 +107,8 @@ class ConstrainedOptimizer(SavedOptimizer):
 
     def _problem(self) -> Problem:
         """The problem, made anew whenever parameters were added, frozen, cast or moved."""
-        old = self._attached
-        if old is None or old.flat.fingerprint != parameters.fingerprint(self.param_groups):
+        old, fingerprint = self._attached, parameters.fingerprint(self.param_groups)
+        if old is None or old.flat.fingerprint != fingerprint or old.is_provisional:
             flat = parameters.FlatParameters(self.param_groups)
             if flat.modules is not None and not self._takes_shards:
                 raise TypeError(

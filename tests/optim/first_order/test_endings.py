@@ -88,3 +88,12 @@ def test_the_default_tolerance_follows_each_rows_scale(scale):
     large = Constraint(lambda x: 1e4 * x[2] ** 2, x, equals=2e4)
     assert SQPAdam([x], constraints=[circle, large]).restore().feasible
     assert x.tolist() == pytest.approx([0.6, 0.8, 2**0.5], rel=1e-5)
+
+
+def test_restoring_before_a_warm_up_from_zero_leaves_a_frozen_group_alone():
+    frozen, free = nn.Parameter(torch.ones(2)), nn.Parameter(torch.ones(2))
+    total = Constraint(lambda a, b: a.sum() + b.sum(), frozen, free, equals=1)
+    optimizer = SQPAdam([{"params": [frozen], "lr": 0.0}, {"params": [free]}], constraints=total)
+    torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: step / 10)
+    optimizer.restore()
+    assert frozen.tolist() == [1, 1] and free.tolist() == pytest.approx([-0.5, -0.5])

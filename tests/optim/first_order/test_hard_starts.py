@@ -217,3 +217,85 @@ def test_an_early_spike_in_the_gradient_does_not_let_a_multiplier_wind_up():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # That the violation has stopped falling.
         assert last_multiplier(300.0) < 2 * last_multiplier(0.0)
+
+
+def test_a_renewed_reference_is_followed_when_the_loss_shares_its_batches():
+    task = Policy()
+    data = task.states, task.start
+    limit = Constraint(task.divergence, task.model, data=data, upper=0.02)
+    optimizer = SQPAdam(task.model.parameters(), 0.02, constraints=limit)
+
+    def loss():
+        batch = torch.randint(4096, (128,))
+        states, start = (each[batch] for each in data)
+        return limit.batch_term(task.divergence(task.model, states, start)) - task.gain(states)
+
+    for _ in range(3):
+        optimizer.param_groups[0]["lr"] = 0.02
+        train(optimizer, loss, 200, anneal=True)
+        optimizer.restore()
+        assert task.gain(torch.arange(8)).item() == pytest.approx(task.best_gain(0.02), rel=0.03)
+        task.start.copy_(task.model(task.states).log_softmax(1).detach())
+
+
+def test_a_limit_that_was_out_of_reach_leaves_no_trace_once_it_is_loosened():
+    point, target = nn.Parameter(torch.zeros(5)), torch.linspace(1, 2, 5)
+    limit = Constraint(lambda x: (x + 1).square().sum(), point, upper=-0.5)
+    optimizer = SQPAdam([point], 0.03, constraints=limit)
+    with pytest.warns(Warning):
+        train(optimizer, lambda: (point - target).square().sum(), 300, anneal=True)
+    limit.upper, optimizer.param_groups[0]["lr"] = 1.0, 0.03
+    train(optimizer, lambda: (point - target).square().sum(), 300, anneal=True)
+    assert torch.allclose(point + 1, (target + 1) / (target + 1).norm(), atol=1e-2)
+
+
+@pytest.mark.parametrize("radius", [1.0, 0.01])
+def test_momentum_does_not_diverge_in_a_ball_that_is_smaller_than_a_step(radius):
+    point, target = nn.Parameter(torch.zeros(36)), torch.randn(36)
+    ball = Constraint(lambda x: x.square().sum(), point, upper=radius**2)
+    optimizer = Constrained(torch.optim.SGD([point], 0.01, momentum=0.9), constraints=ball)
+    train(optimizer, lambda: (point - target).square().sum(), 300, anneal=True)
+    assert torch.allclose(point / radius, target / target.norm(), atol=1e-2)
+
+
+@pytest.mark.parametrize("pointwise", [True, False])
+def test_a_first_step_that_meets_nan_leaves_no_trace(pointwise):
+    points, found = torch.randn(2000 if pointwise else 40, 4), []
+    for first in (1.0, torch.nan):
+        torch.manual_seed(0)
+        model, factor = nn.Sequential(nn.Linear(4, 8), nn.Tanh(), nn.Linear(8, 1)), [first]
+        scaled = lambda model, points, factor=factor: model(points) * factor[0]  # noqa: E731
+        limit = Constraint(scaled, model, points, upper=0.1, pointwise=pointwise)
+        optimizer = SQPAdam(model.parameters(), 0.02, constraints=limit, skip_nonfinite=True)
+        loss = lambda model=model: (model(points) - 1).square().mean()  # noqa: E731
+        if first != 1:
+            with pytest.warns(Warning, match="skipped a step"):
+                train(optimizer, loss, 1)
+        factor[0] = 1.0
+        train(optimizer, loss, 10)
+        found.append(nn.utils.parameters_to_vector(model.parameters()))
+    assert torch.equal(*found)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.filterwarnings("ignore:training ended")
+def test_a_group_that_most_shared_batches_lack_does_not_wind_its_multiplier_up(seed):
+    torch.manual_seed(seed)
+    weights, is_rare = nn.Parameter(torch.zeros(3)), (torch.arange(6000) < 6).float()
+    inputs = torch.randn(6000, 3) + 2 * is_rare[:, None]
+
+    def outputs(weights, inputs, is_rare):
+        return inputs @ weights * is_rare * 1000
+
+    def loss():
+        batch = torch.randint(6000, (64,))
+        term = limit.batch_term(outputs(weights, inputs[batch], is_rare[batch]))
+        return (weights - 1).square().sum() + term
+
+    limit = Constraint(outputs, weights, data=(inputs, is_rare), upper=0.5)
+    optimizer = SQPAdam([weights], 0.03, constraints=limit)
+    train(optimizer, loss, 1200, anneal=True)
+    optimizer.restore()
+    normal = inputs[:6].mean(0)
+    least = (normal.sum() - 0.5) ** 2 / normal.square().sum()
+    assert (weights - 1).square().sum() < 1.1 * least

@@ -10,6 +10,7 @@ from torch.nn.functional import normalize
 
 from tests.support import assert_identical, through_disk, train
 from torch_sqp import Constrained, Constraint, NonFiniteError, SQPAdam, SQPWarning
+from torch_sqp.evaluation.evaluator import Evaluator
 from torch_sqp.qp.projection import tolerance
 
 
@@ -278,3 +279,55 @@ def test_rows_under_a_cap_on_their_l1_norms_end_at_their_projections(rows):
     best = on_simplex(targets.abs()) * targets.sign()
     assert table.abs().sum(1).max() < 1 + 1e-5
     assert (table - targets).square().sum() < 1.02 * (best - targets).square().sum()
+
+
+@pytest.mark.parametrize("beside_loose", [False, True])
+def test_a_few_curved_rows_converge_at_a_constant_lr_whether_or_not_they_are_stored(beside_loose):
+    targets, table = torch.randn(8, 8).double(), nn.Parameter(torch.randn(8, 8).double())
+    limits = [Constraint(lambda w: w.norm(dim=1), table, upper=1)]
+    limits += [Constraint(torch.sum, table, upper=1e6)] * beside_loose
+    optimizer = SQPAdam([table], 0.05, constraints=limits)
+    train(optimizer, lambda: (table - targets).square().sum(), 200)
+    assert torch.allclose(table, targets.renorm(2, 0, 1), atol=1e-2)
+
+
+@pytest.mark.parametrize("beside_loose", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rows_that_the_loss_never_reads_stay_where_they_are(dtype, beside_loose):
+    table = nn.Parameter(normalize(torch.randn(20, 8, dtype=dtype)))
+    start, limits = table.detach().clone(), [Constraint(lambda w: w.norm(dim=1), table, equals=1)]
+    limits += [Constraint(torch.sum, table, upper=1e6)] * beside_loose
+    train(SQPAdam([table], 0.01, constraints=limits), lambda: (table[0] - 1).square().sum(), 30)
+    assert torch.allclose(table[1:], start[1:], atol=1e-5) and not table[0].allclose(start[0])
+
+
+def test_a_row_that_only_another_row_pushes_has_its_multiplier():
+    point = nn.Parameter(torch.zeros(3, dtype=torch.float64))
+    chain = Constraint(lambda x: torch.stack([x[0] - x[1], x[1]]), point, equals=0, name="chain")
+    optimizer = Constrained(torch.optim.SGD([point], 0.1), constraints=chain)
+    train(optimizer, lambda: -point[0], 20)
+    assert optimizer.multipliers["chain"].tolist() == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e-5, 1.0, 1e5, 1e8])
+def test_a_row_in_large_units_does_not_hide_that_another_shares_its_entries(unit):
+    point, units = nn.Parameter(torch.zeros(2)), torch.tensor([unit, 1.0])
+    rows = Constraint(lambda x: units * (x + 0.3 * x.flip(0)), point, upper=1.3 * units)
+    optimizer = SQPAdam([point], 0.05, constraints=rows)
+    train(optimizer, lambda: (point - torch.tensor([3.0, 2.5])).square().sum(), 100)
+    assert point.tolist() == pytest.approx([1, 1], abs=1e-4)
+
+
+@pytest.mark.parametrize("rows", [100, 1000])
+@pytest.mark.filterwarnings("ignore:restoration found")
+def test_restoration_that_fails_never_stores_more_than_a_few_disjoint_rows(rows, monkeypatch):
+    stored, jacobian = [0], Evaluator.jacobian
+
+    def counted(*args):
+        stored.append((found := jacobian(*args)).m)
+        return found
+
+    monkeypatch.setattr(Evaluator, "jacobian", counted)
+    table = nn.Embedding(rows, 8, padding_idx=0).weight
+    SQPAdam([table], constraints=Constraint(lambda w: w.norm(dim=1), table, equals=1)).restore()
+    assert max(stored) <= 128 and table[1:].norm(dim=1).allclose(torch.ones(rows - 1))

@@ -46,7 +46,7 @@ def _from_format_2(saved: Checkpoint) -> Checkpoint:
 
 def _constraint_from_format_2(old: Checkpoint) -> Checkpoint:
     new: Checkpoint = dict.fromkeys(("frequencies", "misses", "signs", "row_lengths", "iterations"))
-    new |= {"gain": 1.0, "has_held": False}
+    new |= {"gain": 1.0, "has_held": False, "momentum_terms": None, "squared_step": math.inf}
     new |= _renamed(old, _RENAMED_IN_CONSTRAINTS) | {"kind": old["kind"].lower(), "noise": None}
     if old["kind"] != "Implicit":
         return new

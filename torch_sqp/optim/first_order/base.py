@@ -87,6 +87,8 @@ class FirstOrderOptimizer(ConstrainedOptimizer):
         self, problem: Problem, state: Any, tolerance: float | None, max_steps: int
     ) -> tuple[Restoration, Tensor]:
         flat, lrs = problem.flat, self._lrs()
+        if not (state.stages or any(lrs)):  # A warm-up may start at zero.
+            lrs = [float(group.get("initial_lr", 0.0)) for group in self.param_groups]
         may_spend = state.reference_point is not None  # None since the last restoration.
         inverse_metric = self._unit_metric(flat, state)
         freedoms = restoration_lrs(state.stages_of(len(lrs)), lrs)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sqp.common.tensors import largest
+from torch_sqp.common.tensors import largest, round_off
 from torch_sqp.evaluation.isolation import uncompiled
 from torch_sqp.optim.first_order.constraints.context import Proposal, StepContext
 from torch_sqp.optim.first_order.constraints.exact import Exact
@@ -90,9 +90,9 @@ def project_step(
     """
     # The first moment holds Jᵀy for the mean of past multipliers. That is taken out again, so that
     # the QP's multipliers respond to the whole gradient.
+    for state in states if context.lr > 0 else ():
+        state.follow_momentum(1 - proposal.momentum)
     in_momentum = _gathered(states, "momentum_multipliers")
-    if context.lr > 0:
-        in_momentum = in_momentum.lerp(_gathered(states, "multipliers"), 1 - proposal.momentum)
     shift = in_momentum / (1 - proposal.momentum ** (context.step + 1))
     found = _projected(states, context, proposal, room, shift)
     if "cg" in found.effort.solver:
@@ -104,10 +104,11 @@ def project_step(
                 state.store_if_possible(context)
             found = _projected(states, context, proposal, room, shift)
     sizes = [jacobian.m for jacobian in _jacobians(states)]
-    vectors = (found.rows, found.target_rows, found.multipliers, in_momentum)
+    vectors = (found.rows, found.target_rows, found.multipliers)
     pieces = (each.split_with_sizes(sizes) for each in vectors)
     for state, *parts in zip(states, *pieces, strict=True):
         state.advance(context, *parts)
+        state.note_step(found.step, proposal.inverse_metric)
     return found.step, found.effort
 
 
@@ -130,4 +131,9 @@ def _projected(
         if not (is_stored or jacobian.is_disjoint):
             geometry.model_error = _model_error(states, geometry.row_norms)
         radius, solver = proposal.radius, context.solver
-        return composite_step(geometry, target, shift, rows, room, radius, solver, start)
+        found = composite_step(geometry, target, shift, rows, room, radius, solver, start)
+        # A row that neither Adam nor another row pushes has no price. Its multiplier only mends
+        # round-off, which Adam would amplify to steps of full length.
+        pushed = torch.addcmul(found.rows, geometry.diagonal, found.multipliers)
+        has_price = pushed.abs_() >= round_off(jacobian.dtype) * found.rows.abs()
+        return found._replace(multipliers=found.multipliers * has_price)

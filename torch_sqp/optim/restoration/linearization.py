@@ -78,17 +78,22 @@ class Linearization:
     ) -> tuple[Tensor | None, bool]:
         """The rows to differentiate, or None for all, and whether to store their Jacobian."""
         limits = evaluator.limits
+        if evaluator.is_disjoint and self._solver != "qpth":
+            # Only cuts need such rows stored, and they take a few at a time.
+            rows = screening.nearest(values, limits)
+            is_few = len(screening.picked(values, rows)) <= screening.SCREENED_FROM
+            return (rows, True) if is_few and not self.is_thrifty else (None, False)
         violated = int(limits.excess(values).count_nonzero())
         # Unstored rows are cheap, so as many again may join the violated ones.
         quota = 2 * violated + screening.SCREENED_FROM
         rows = screening.nearest(values, limits, multipliers, quota=quota)
         iterations = None if self.is_thrifty else math.inf
-        if self.is_thrifty and (limits.lower < limits.upper).all() and not evaluator.is_disjoint:
+        if self.is_thrifty and (limits.lower < limits.upper).all():
             iterations = _ITERATIONS
         count = evaluator.size if rows is None else len(rows)
         if screening.is_stored(evaluator, count, self._solver, iterations):
             return screening.nearest(values, limits, multipliers), True
-        return None if evaluator.is_disjoint else rows, False
+        return rows, False
 
     def _estimate(self, name: str, evaluator: Evaluator, rows: Tensor | None) -> Jacobian | None:
         """For means over much data. Their own Jacobian is taken on a sample, and serves again."""

@@ -27,6 +27,8 @@ class Estimated(ConstraintState):
     means: Tensor | None = saved_as("means", None)
     batches: int = saved_as("batches", 0)
     bias: Tensor | None = saved_as("bias", None)
+    # For each mean, the share of the batches that have had a sample of it.
+    frequencies: Tensor | None = saved_as("frequencies", None)
     # The running mean and mean square (2, k) of how far the batches have been from the estimate.
     misses: Tensor | None = saved_as("misses", None)
     # The stored Jacobian (r, n), of the rows or of the means; see `mixing`. Each gradient's age
@@ -103,24 +105,33 @@ class Estimated(ConstraintState):
     def _batch_share(self, context: StepContext) -> float:
         return constants.BATCH_SHARE * context.averaging_factor
 
+    def _count_seen(self, seen: Tensor, batches: int = 1) -> Tensor:
+        """The `frequencies`, with so many new `batches` that have `seen` (k,) these means."""
+        earlier = torch.ones_like(seen).double() if self.frequencies is None else self.frequencies
+        self.frequencies = earlier.lerp(seen.double(), batches / (self.batches + batches))
+        return self.frequencies
+
     def _blend(
-        self, context: StepContext, means: Tensor, batches: int = 1, weights: Tensor | float = 1.0
+        self, context: StepContext, means: Tensor, batches: int = 1, weights: Tensor | None = None
     ) -> None:
         """Take in the `means` (k,) of so many `batches`, each mean with its weight.
 
         This is Trigg and Leach's adaptive smoothing: an estimate that keeps missing to one side is
         behind, and gives new batches a larger share. Its delay would make the multipliers swing.
+        Without `weights`, a rare mean is zero in most batches, and a run of those is no such sign.
         """
+        trust = self._count_seen(means != 0, batches) if weights is None else weights > 0
         self.batches += batches
-        share = batches * max(self._batch_share(context), 1 / self.batches) * weights
+        share = torch.ones_like(means) if weights is None else weights
+        share = (share * batches * max(self._batch_share(context), 1 / self.batches)).clamp(max=1.0)
         means = means if self.bias is None else means + self.bias
         if self.means is None:
             self.means = means
             return
-        miss, share = means - self.means, torch.as_tensor(share).to(means).clamp(max=1.0)
+        miss = means - self.means
         moments = torch.stack([miss, miss.square()])
         self.misses = share * moments if self.misses is None else self.misses.lerp(moments, share)
-        tracking = self.misses[0].square() / (self.misses[1] + TINY) * (share > 0)
+        tracking = self.misses[0].square() / (self.misses[1] + TINY) * trust
         self.means = self.means.addcmul(miss, share.maximum(tracking))
 
     def _is_evaluation_due(self, context: StepContext, epoch: int = 0) -> bool:
@@ -131,7 +142,8 @@ class Estimated(ConstraintState):
     def _take_exact(self, exact: Tensor, context: StepContext, biased: bool) -> None:
         """Take `exact` means. The user's own batches may be `biased`, by dropout say."""
         if biased and self.means is not None:
-            miss = (exact - self.means) / 2  # The other half is taken for the estimate's noise.
+            # Half of the miss is taken for the estimate's noise, and more where samples are rare.
+            miss = (exact - self.means) / 2 * (1 if self.frequencies is None else self.frequencies)
             self.bias = miss if self.bias is None else self.bias + miss
         self.means, self.evaluated_at = exact, context.step
 

@@ -38,6 +38,10 @@ class Exact(ConstraintState):
     # The last QP's multipliers, and the mean of past multipliers that Adam's first moment holds.
     qp_multipliers: Tensor = saved_as("qp_multipliers")
     momentum_multipliers: Tensor = saved_as("momentum_multipliers")
+    # The mean length of the terms yᵢ∇cᵢ that have gone into that moment.
+    momentum_terms: Tensor | None = saved_as("momentum_terms", None)
+    # The last step's squared H-norm, over the parameters that a stored Jacobian reaches.
+    squared_step: float = saved_as("squared_step", math.inf)
     # How far recent unconstrained steps would have moved each row, on average.
     typical_change: Tensor = saved_as("typical_change")
     # The Jacobian of the ascending `rows`, or of all if that is None.
@@ -188,7 +192,10 @@ class Exact(ConstraintState):
         units = torch.add(self.typical_change, slack.relu(), alpha=0.1).add_(TINY)
         errors = self.picked(miss / units)
         error = float(vector_norm(errors)) / max(len(errors), 1) ** 0.5
-        self.drift += error
+        # Near a solution the step is far shorter than Adam's own, and an error that is small beside
+        # the latter can still steer it. y · miss is what the error has added to the Lagrangian.
+        steering = abs(float(self.qp_multipliers @ miss)) / (self.squared_step + TINY)
+        self.drift += max(error, steering)
         # A row without a Jacobian has no forecast, so only its value can vouch for it.
         every_step = is_cheap(evaluator) or self.rows is not None
         if not every_step:
@@ -241,19 +248,32 @@ class Exact(ConstraintState):
             scaled = multipliers if left == 1 else left * multipliers
             self.jacobian.add_transposed(gradient.vector, scaled)
 
+    def follow_momentum(self, share: float) -> None:
+        """Adam's first moment has taken this `share` of a gradient that holds Jᵀy.
+
+        Where a row's gradient has grown, the earlier multipliers count for less of it.
+        """
+        assert self.jacobian is not None
+        lengths, mean = self.scattered(self.jacobian.row_lengths) + TINY, self.momentum_multipliers
+        terms = mean.abs() * lengths if self.momentum_terms is None else self.momentum_terms
+        self.momentum_terms = terms.lerp(self.multipliers.abs() * lengths, share)
+        most = self.momentum_terms / lengths
+        self.momentum_multipliers = mean.lerp(self.multipliers, share).clamp_(-most, most)
+
+    def note_step(self, step: Tensor, inverse_metric: Tensor) -> None:
+        if isinstance(self.jacobian, Jacobian) and not self.is_inexact:
+            parts = [step[at].square().div_(inverse_metric[at]) for at in self.jacobian.spans()]
+            total = sum((part.nan_to_num_(0, 0).sum() for part in parts), step.new_zeros(()))
+            self.squared_step = float(self.jacobian.shards.sum(total))
+
     def advance(
-        self,
-        context: StepContext,
-        change: Tensor,
-        free_change: Tensor,
-        found: Tensor,
-        in_momentum: Tensor,
+        self, context: StepContext, change: Tensor, free_change: Tensor, found: Tensor
     ) -> None:
         """Carry the state over a step whose QP has `found` these multipliers.
 
         The step makes a `change` in the Jacobian's rows, where Adam's own would make `free_change`.
         """
-        self.qp_multipliers, self.momentum_multipliers = map(self.scattered, (found, in_momentum))
+        self.qp_multipliers = self.scattered(found)
         self.forecast = self.forecast + self.scattered(change)
         if isinstance(self.jacobian, Jacobian):
             size = self.scattered(free_change).abs()

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_sqp.evaluation.observations import Observation, as_matrix
 from torch_sqp.jacobians.assembly import check_size
-from torch_sqp.optim.checkpoint.formats import saved_as
 from torch_sqp.optim.first_order import constants
 from torch_sqp.optim.first_order.constraints.context import AttachedConstraint, StepContext
 from torch_sqp.optim.first_order.constraints.estimated import Estimated
@@ -21,9 +20,6 @@ _USUAL_BATCH = 128
 
 @dataclass(kw_only=True)
 class Observed(Estimated):
-    # For each row, the share of the batches that have had it. None stands for all.
-    frequencies: Tensor | None = saved_as("frequencies", None)
-
     @property
     def samples_per_mean(self) -> float:
         return _USUAL_BATCH / max(len(self.values), 1)
@@ -72,18 +68,14 @@ class Observed(Estimated):
             if self.multipliers.any():  # Otherwise the product was only a check.
                 self.multipliers = factor * self.multipliers
                 gradient.vector.add_(product, alpha=factor)
-        self._blend_seen(context, total / count, seen)
+        # Each row's estimate remembers as many steps, however seldom it is seen.
+        weights = torch.where(seen, 1 / self._count_seen(seen), 0.0)
+        self.means = self.values if self.means is None else self.means
+        self._blend(context, total / count, weights=weights)
         if constraint.statement.fn is not None and self._is_evaluation_due(context):
             self._take_exact(constraint.evaluator.values(), context, biased=True)
         assert self.means is not None
         self.values = self.means
-
-    def _blend_seen(self, context: StepContext, values: Tensor, seen: Tensor) -> None:
-        """Each row's estimate remembers as many steps, however seldom it is seen."""
-        earlier = torch.ones_like(values) if self.frequencies is None else self.frequencies
-        self.frequencies = earlier.lerp(seen.double(), 1 / (self.batches + 1))
-        self.means = self.values if self.means is None else self.means
-        self._blend(context, values, weights=torch.where(seen, 1 / self.frequencies, 0.0))
 
 
 def observation_of(constraint: AttachedConstraint) -> Observation:

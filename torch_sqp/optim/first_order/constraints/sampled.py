@@ -115,15 +115,10 @@ class Sampled(Estimated):
     def _renew_basis(self, context: StepContext) -> None:
         """Check the basis, unless this step's Jᵀy has, and renew what is due."""
         assert self.outer is not None
-        evaluator, flat, rows = (
-            self.constraint.streaming,
-            self.constraint.flat,
-            self.due_rows(context.step),
-        )
-        # The first multiplier always waits for a check. Later ones do if the violation is no noise.
-        is_shared = self.constraint.shared == 1 and self.is_violated
-        needs_check = rows is not None and (is_shared or not self.multipliers.any())
-        if needs_check and self.constraint.limits.excess(self.values).any():
+        evaluator, flat = self.constraint.streaming, self.constraint.flat
+        rows = self.due_rows(context.step)
+        is_checked = rows is None or (self.constraint.shared < 1 and self.multipliers.any())
+        if not is_checked and self.constraint.limits.excess(self.values).any():
             probe = self.probe()
             assert probe is not None
             chunks = evaluator.draws.draw(context.step, evaluator.batch_size)
@@ -137,10 +132,9 @@ class Sampled(Estimated):
         if self.mixing is not None:
             weights = torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
         check_size(evaluator.label, len(weights), len(weights) * flat.total, flat)
-        size, batches = evaluator.batch_size, constants.RENEWAL_BATCHES
-        chunks, self.renewals = (
-            evaluator.draws.draw(self.renewals, size, batches),
-            self.renewals + 1,
+        chunks = evaluator.draws.draw(
+            self.renewals, evaluator.batch_size, constants.RENEWAL_BATCHES
         )
+        self.renewals += 1
         weights = weights if rows is None else weights[rows]
         self._renew(rows, evaluator.estimated_jacobian(chunks, weights))
