@@ -7,6 +7,7 @@ is kept for as long as it matters, as in the exchange method for infinitely many
 """
 
 import copy
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -44,27 +45,12 @@ class Sample:
         step: int,
     ) -> None:
         self._whole, self.problem, self._earlier = whole, copy.copy(whole), state.retained
-        kept = state.kept
         rows, generator = max_rows or _ROWS, torch.Generator().manual_seed(step)
-        residuals, constraints = [each for _, each in blocks], dict(whole.evaluators)
+        residuals = [each for _, each in blocks]
         room = max(rows - sum(each.size for each in residuals), int(_CONSTRAINT_SHARE * rows))
-        draws = _draws(list(constraints.values()), room, generator)
         # By name, the new points (k, D) of a resampled condition, or their numbers (k,) in a pool.
         self._points: dict[str, Tensor] = {}
-        for (name, constraint), drawn in zip(whole.constraints.items(), draws, strict=True):
-            if isinstance(constraint, ResampledConstraint):
-                constraint.resample()
-                self._points[name] = points = whole.statements[name].args[1].detach()
-                if name in kept:
-                    points[kept[name][0].cpu()] = kept[name][1].to(points)
-            elif drawn is not None:
-                if name in kept:
-                    places, earlier = (each.cpu() for each in kept[name])
-                    is_free = (places < len(drawn)) & ~torch.isin(earlier, drawn)
-                    drawn[places[is_free]] = earlier[is_free]
-                self._points[name], constraints[name] = drawn, constraints[name].at(drawn)
-        self.problem.evaluators = constraints
-        self.problem.limits = whole.join_limits([each.limits for each in constraints.values()])
+        self._choose_points(_draws(list(whole.evaluators.values()), room, generator), state.kept)
 
         taken, n = len(self.problem.limits.lower), whole.flat.n
         room = rows - min(taken, room)
@@ -86,6 +72,24 @@ class Sample:
         ]
         count = sum(block.evaluator.size for block in self.blocks)
         check_rows("the residuals and constraints", taken + (n if count > TALL * n else count))
+
+    def _choose_points(self, draws: list[Tensor | None], kept: dict[str, Any]) -> None:
+        """Put each condition at its new points, but for those that are `kept`."""
+        whole, constraints = self._whole, dict(self._whole.evaluators)
+        for (name, constraint), drawn in zip(whole.constraints.items(), draws, strict=True):
+            if isinstance(constraint, ResampledConstraint):
+                constraint.resample()
+                self._points[name] = points = whole.statements[name].args[1].detach()
+                if name in kept:
+                    points[kept[name][0].cpu()] = kept[name][1].to(points)
+            elif drawn is not None:
+                if name in kept:
+                    places, earlier = (each.cpu() for each in kept[name])
+                    is_free = (places < len(drawn)) & ~torch.isin(earlier, drawn)
+                    drawn[places[is_free]] = earlier[is_free]
+                self._points[name], constraints[name] = drawn, constraints[name].at(drawn)
+        self.problem.evaluators = constraints
+        self.problem.limits = whole.join_limits([each.limits for each in constraints.values()])
 
     def kept(self, distances: Tensor, seed: int) -> dict[str, tuple[Tensor, Tensor]]:
         """Points drawn in proportion to their rows' `distances` (m,) from the limits."""

@@ -193,9 +193,9 @@ class Exact(ConstraintState):
         errors = self.picked(miss / units)
         error = float(vector_norm(errors)) / max(len(errors), 1) ** 0.5
         # Near a solution the step is far shorter than Adam's own, and an error that is small beside
-        # the latter can still steer it. y · miss is what the error has added to the Lagrangian.
-        steering = abs(float(self.qp_multipliers @ miss)) / (self.squared_step + TINY)
-        self.drift += max(error, steering)
+        # the latter can still steer it. Such errors may add one step's gain to the Lagrangian.
+        steering = float(self.qp_multipliers @ miss) / (self.squared_step + TINY)
+        self.drift += max(error, constants.CHEAP_DRIFT * steering)
         # A row without a Jacobian has no forecast, so only its value can vouch for it.
         every_step = is_cheap(evaluator) or self.rows is not None
         if not every_step:
