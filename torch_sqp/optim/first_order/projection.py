@@ -14,7 +14,7 @@ from torch_sqp.optim.first_order.constraints.exact import Exact
 from torch_sqp.qp.composite import CompositeStep, composite_step
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.operator import Operator
-from torch_sqp.qp.projection import Box, Effort, Geometry
+from torch_sqp.qp.projection import TINY, Box, Effort, Geometry
 
 
 def linearize(states: Sequence[Exact], earlier: Sequence[Any], context: StepContext) -> None:
@@ -90,9 +90,7 @@ def project_step(
     """
     # The first moment holds Jᵀy for the mean of past multipliers. That is taken out again, so that
     # the QP's multipliers respond to the whole gradient.
-    for state in states if context.lr > 0 else ():
-        state.follow_momentum(1 - proposal.momentum)
-    in_momentum = _gathered(states, "momentum_multipliers")
+    in_momentum, terms = _in_momentum(states, (1 - proposal.momentum) * (context.lr > 0))
     shift = in_momentum / (1 - proposal.momentum ** (context.step + 1))
     found = _projected(states, context, proposal, room, shift)
     if "cg" in found.effort.solver:
@@ -104,12 +102,25 @@ def project_step(
                 state.store_if_possible(context)
             found = _projected(states, context, proposal, room, shift)
     sizes = [jacobian.m for jacobian in _jacobians(states)]
-    vectors = (found.rows, found.target_rows, found.multipliers)
+    vectors = (found.rows, found.target_rows, found.multipliers, in_momentum, terms)
     pieces = (each.split_with_sizes(sizes) for each in vectors)
     for state, *parts in zip(states, *pieces, strict=True):
         state.advance(context, *parts)
         state.note_step(found.step, proposal.inverse_metric)
     return found.step, found.effort
+
+
+@torch.inference_mode()
+def _in_momentum(states: Sequence[Exact], share: float) -> tuple[Tensor, Tensor]:
+    """`momentum_multipliers` and `momentum_terms`, once this step's Jᵀy has entered with `share`.
+
+    Where a row's gradient has grown, the earlier multipliers count for less of it.
+    """
+    problem, latest = states[0].constraint.problem, _gathered(states, "multipliers")
+    lengths = problem.join([jacobian.row_lengths for jacobian in _jacobians(states)]) + TINY
+    terms = _gathered(states, "momentum_terms").lerp(latest.abs().mul_(lengths), share)
+    mean, most = _gathered(states, "momentum_multipliers").lerp(latest, share), terms / lengths
+    return mean.clamp_(-most, most), terms
 
 
 def _projected(

@@ -243,22 +243,13 @@ class Exact(ConstraintState):
     def measure(self, context: StepContext, gradient: Buffer) -> None:
         """Call `evaluate` and `differentiate` first."""
         assert self.jacobian is not None
+        if self.momentum_terms is None:
+            lengths = self.scattered(self.jacobian.row_lengths)
+            self.momentum_terms = self.momentum_multipliers.abs() * lengths
         if left := 1 - self.constraint.shared:
             multipliers = self.picked(self.multipliers)
             scaled = multipliers if left == 1 else left * multipliers
             self.jacobian.add_transposed(gradient.vector, scaled)
-
-    def follow_momentum(self, share: float) -> None:
-        """Adam's first moment has taken this `share` of a gradient that holds Jᵀy.
-
-        Where a row's gradient has grown, the earlier multipliers count for less of it.
-        """
-        assert self.jacobian is not None
-        lengths, mean = self.scattered(self.jacobian.row_lengths) + TINY, self.momentum_multipliers
-        terms = mean.abs() * lengths if self.momentum_terms is None else self.momentum_terms
-        self.momentum_terms = terms.lerp(self.multipliers.abs() * lengths, share)
-        most = self.momentum_terms / lengths
-        self.momentum_multipliers = mean.lerp(self.multipliers, share).clamp_(-most, most)
 
     def note_step(self, step: Tensor, inverse_metric: Tensor) -> None:
         if isinstance(self.jacobian, Jacobian) and not self.is_inexact:
@@ -267,13 +258,19 @@ class Exact(ConstraintState):
             self.squared_step = float(self.jacobian.shards.sum(total))
 
     def advance(
-        self, context: StepContext, change: Tensor, free_change: Tensor, found: Tensor
+        self,
+        context: StepContext,
+        change: Tensor,
+        free_change: Tensor,
+        found: Tensor,
+        *in_momentum: Tensor,
     ) -> None:
         """Carry the state over a step whose QP has `found` these multipliers.
 
         The step makes a `change` in the Jacobian's rows, where Adam's own would make `free_change`.
         """
         self.qp_multipliers = self.scattered(found)
+        self.momentum_multipliers, self.momentum_terms = map(self.scattered, in_momentum)
         self.forecast = self.forecast + self.scattered(change)
         if isinstance(self.jacobian, Jacobian):
             size = self.scattered(free_change).abs()
