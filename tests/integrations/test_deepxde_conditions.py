@@ -96,8 +96,9 @@ def test_a_draw_of_each_kind_of_condition_has_deepxdes_own_errors_and_sees_no_ot
     outputs, drawn = model.net(inputs), torch.tensor([7, 2, 4])
     spans = zip(bcs, ends, ends[1:], strict=False)
     theirs = [bc.error(data.train_x, inputs, outputs, start, stop) for bc, start, stop in spans]
+    terms = Terms(model, [], bcs, [], None)
     sizes.clear()
-    for condition, errors in zip(Terms(model, bcs, [], None).conditions, theirs, strict=True):
+    for condition, errors in zip(terms.conditions, theirs, strict=True):
         assert len(condition.numbers) == len(errors), condition.name
         assert torch.allclose(condition(model.net, drawn), errors[drawn]), condition.name
     assert max(sizes) == len(drawn)

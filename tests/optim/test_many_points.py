@@ -76,24 +76,24 @@ def test_draws_resume_bit_for_bit_and_leave_the_random_state_alone():
 
 
 @pytest.mark.parametrize(
-    ("inputs", "points", "step", "drawn", "most"),
+    ("inputs", "points", "step", "drawn"),
     [
-        (812, 1024, 0, 1024, 1024),
-        (812, 1025, 0, 341, 1024),
-        (812, 1025, 100, 682, 1024),
-        (812, 1025, 1000, 1024, 1024),
-        (811, 1628, 0, 1628, 1628),
-        (811, 1629, 0, 1628, 1628),
-        (1, 10**6, 0, 2**17, 2**17),
+        (812, 1024, 0, 1024),
+        (812, 1025, 0, 341),
+        (812, 1025, 100, 682),
+        (812, 1025, 1000, 1024),
+        (811, 1628, 0, 1628),
+        (811, 1629, 0, 1628),
+        (1, 10**6, 0, 2**17),
     ],
 )
-def test_no_call_has_more_points_than_a_step_takes(inputs, points, step, drawn, most):
+def test_no_call_has_more_points_than_a_step_takes(inputs, points, step, drawn):
     """With 812 parameters or fewer, 2³⁰/n² residuals are solved in parameter space."""
     u, fn = nn.Linear(inputs, 1).double(), Recorded(misfit)
     optimizer = SQPGaussNewton(u.parameters())
     optimizer._steps = step
     optimizer.step(LeastSquares(fn, u, uniform(points, inputs), uniform(points)))
-    assert (len(fn.calls[-1].unique(dim=0)), max(map(len, fn.calls))) == (drawn, most)
+    assert len(fn.calls[-1].unique(dim=0)) == max(map(len, fn.calls)) == drawn
 
 
 @pytest.mark.parametrize("points", [1024, 1025, 50_000])
@@ -102,10 +102,10 @@ def test_a_step_never_evaluates_all_points_of_a_pooled_condition(points):
     condition = Constraint(fn, u, uniform(points, 2), uniform(points), equals=0, pointwise=True)
     optimizer = SQPGaussNewton(u.parameters(), constraints=condition)
     optimizer.step(LeastSquares(misfit, u, uniform(10, 2), uniform(10)))
-    assert max(map(len, fn.calls)) == 1024
+    assert max(map(len, fn.calls)) == 1024 - 10
 
 
-@pytest.mark.parametrize("points", [1000, 3000])
+@pytest.mark.parametrize("points", [250, 1000, 3000])
 @pytest.mark.parametrize("kind", [SQPGaussNewton, SQPAdam])
 def test_a_parameter_that_one_point_of_many_reaches_is_restored(kind, points):
     common, rare = nn.Linear(2, 1).double(), nn.Linear(2, 1).double()
@@ -234,3 +234,12 @@ def test_a_max_rows_that_cannot_work_is_refused():
     loss = LeastSquares(misfit, u, uniform(5000, 2), uniform(5000))
     with pytest.raises(SQPError, match=r"4,097 rows.*lower max_rows"):
         SQPGaussNewton(u.parameters(), max_rows=4097).step(loss)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.1])
+def test_a_coefficient_of_zero_does_not_hide_that_points_are_coupled(start):
+    u, factor = network(), nn.Parameter(torch.tensor(start, dtype=torch.float64))
+    fn = Recorded(lambda u, x, y: misfit(u, x, y) + factor * y.cumsum(0))
+    optimizer = SQPGaussNewton([*u.parameters(), factor], max_rows=50)
+    optimizer.step(LeastSquares(fn, u, uniform(100, 2), uniform(100)))
+    assert len(fn.calls[-1]) == 100

@@ -1,7 +1,9 @@
-"""What trial calls of a user's function show: its cost, and the data that it reads."""
+"""What trial calls of a user's function show: its cost, the data that it reads, its structure."""
 
+import contextlib
 import inspect
 import weakref
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -9,8 +11,30 @@ from torch._C._functorch import is_functorch_wrapped_tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from torch_sqp.common.tensors import irregular
+
 _GATHERERS = ("torch.distributed.fsdp", "torch.distributed.tensor")
 _CALLER = "torch_sqp.evaluation.calling"
+# The most by which a nudge changes an entry: as a share of it, or outright if it is zero.
+_NUDGE = 0.2
+
+
+@contextlib.contextmanager
+def nudged(parameters: Sequence[Tensor]) -> Iterator[None]:
+    """Puts the parameters at an ordinary point nearby, and leaves their own memory alone.
+
+    Starts are seldom ordinary. A KL divergence from the start is all round-off there, and a
+    coefficient of zero hides its term.
+    """
+    originals = [each.data for each in parameters]
+    try:
+        for each, data in zip(parameters, originals, strict=True):
+            shares = _NUDGE * (irregular(data.numel(), data).view(data.shape) - 2)
+            each.data = data.addcmul(data.where(data != 0, 1.0), shares)
+        yield
+    finally:
+        for each, data in zip(parameters, originals, strict=True):
+            each.data = data
 
 
 class WorkCounter(TorchFunctionMode):

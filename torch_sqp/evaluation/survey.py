@@ -12,7 +12,7 @@ from torch_sqp.data.points import at_points, point_count
 from torch_sqp.distributed.ranks import Ranks
 from torch_sqp.evaluation.calling import Caller
 from torch_sqp.evaluation.isolation import RandomState, uncompiled
-from torch_sqp.evaluation.probing import WorkCounter
+from torch_sqp.evaluation.probing import WorkCounter, nudged
 from torch_sqp.jacobians.autodiff import Differentiator, may_refuse
 from torch_sqp.jacobians.sharded import ShardedDifferentiator
 from torch_sqp.problem.limits import check_axis, spread
@@ -25,7 +25,7 @@ _BATCH_WORK, _LEAST_BATCH, _LARGEST_BATCH = 2**20, 32, 256
 # A sample meets this many weights in the time that it computes one entry.
 _WEIGHTS_AN_ENTRY = 8
 # A pointwise function of more points than this is examined at so many of them.
-EXAMINED_POINTS = 1024
+EXAMINED_POINTS = 256
 
 
 class Survey(Caller):
@@ -164,7 +164,12 @@ class Survey(Caller):
             )
         else:
             differentiator = Differentiator(self._smooth_fn, roots, self._flat)
-        if not differentiator.plan(args, self.work, statement.pointwise):
+        is_planned = False
+        if statement.pointwise and not self._ranks.are_sharded:
+            with may_refuse(), nudged(self._flat.tensors):  # That may leave the function's domain.
+                if self._call(args).isfinite().all():
+                    is_planned = differentiator.plan(args, self.work, pointwise=True)
+        if not (is_planned or differentiator.plan(args, self.work, statement.pointwise)):
             raise ValueError(
                 f"{self.label} is cut off from the optimizer's trainable parameters. "
                 "torch.tensor([a, b]), .item(), .detach(), .numpy() and comparisons all do that: "

@@ -13,20 +13,15 @@ import torch
 
 from torch_sqp.errors import warn
 from torch_sqp.integrations.deepxde_conditions import OBSERVATIONS
-from torch_sqp.integrations.deepxde_terms import (
-    EQUATIONS,
-    TARGETS,
-    Terms,
-    check_pairs,
-    fit,
-    is_one_of,
-)
+from torch_sqp.integrations.deepxde_targets import TARGETS, check_pairs, fit
+from torch_sqp.integrations.deepxde_terms import Terms
 from torch_sqp.optim.first_order.adam import SQPAdam
 from torch_sqp.optim.gauss_newton.optimizer import SQPGaussNewton
 from torch_sqp.problem.constraint import Constraint
 
 __all__ = ["train"]
 
+_EQUATIONS = (dde.data.PDE, dde.data.PDEOperator, dde.data.PDEOperatorCartesianProd)
 # Usual first weights are about 1/4, and tanh is flat beyond 5. Below the inverse, it is linear.
 _LARGE_INPUT = 20
 # Steps on fresh points are shortened, so these first ones go further on the training points alone.
@@ -65,7 +60,7 @@ def train(
         **train_options: For `model.train`, such as `callbacks` and `display_every`.
     """
     _check(model, optimizer)
-    has_equation = is_one_of(model.data, EQUATIONS)
+    has_equation = _is_one_of(model.data, _EQUATIONS)
     is_operator = has_equation and not isinstance(model.data, dde.data.PDE)
     bcs = (model.data.pde if is_operator else model.data).bcs if has_equation else []
     if hard is None:
@@ -79,10 +74,10 @@ def train(
     if decay is None and issubclass(optimizer, SQPAdam):
         decay = ("cosine", iterations, 0.0)
 
-    terms = Terms(model, bcs, hard, loss_weights) if has_equation else None
     parameters = [*model.net.parameters(), *variables]
+    terms = Terms(model, parameters, bcs, hard, loss_weights) if has_equation else None
     draws = issubclass(optimizer, SQPGaussNewton)
-    adds_points = fresh_points and draws and terms is not None and terms.takes_fresh_points
+    adds_points = fresh_points and draws and terms is not None and terms.takes_fresh_points()
     constraints = [
         Constraint(each, model.net, each.numbers, equals=0.0, name=each.name, pointwise=draws)
         for each in (terms.conditions if terms else [])
@@ -142,13 +137,22 @@ def _save_with(opt: torch.optim.Optimizer, variables: list[Any]) -> None:
     opt.register_load_state_dict_post_hook(adopt)
 
 
+def _is_one_of(data: Any, kinds: Sequence[type]) -> bool:
+    """Subclasses with other losses, such as integral equations, lay their points out otherwise."""
+    methods = ("losses", "losses_train", "train_next_batch")
+    return any(
+        all(getattr(type(data), name, None) is getattr(kind, name) for name in methods)
+        for kind in kinds
+    )
+
+
 def _check(model: Any, optimizer: Any) -> None:
     if dde.backend.backend_name != "pytorch":
         raise RuntimeError(f"DeepXDE runs on {dde.backend.backend_name}: set DDE_BACKEND=pytorch")
     if not (isinstance(optimizer, type) and issubclass(optimizer, SQPGaussNewton | SQPAdam)):
         raise TypeError(f"optimizer must be the class SQPGaussNewton or SQPAdam, not {optimizer!r}")
-    if not is_one_of(model.data, EQUATIONS + TARGETS):
-        kinds = ", ".join(kind.__name__ for kind in EQUATIONS + TARGETS)
+    if not _is_one_of(model.data, _EQUATIONS + TARGETS):
+        kinds = ", ".join(kind.__name__ for kind in _EQUATIONS + TARGETS)
         raise TypeError(
             f"model.data must be a TimePDE or one of dde.data's {kinds}, "
             f"not {type(model.data).__name__}"

@@ -6,7 +6,7 @@ For an operator, a point is a pair of an input function and a place.
 import contextlib
 import copy
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import deepxde as dde  # type: ignore[import-untyped, import-not-found, unused-ignore]
@@ -16,98 +16,24 @@ from torch import Tensor, nn
 
 from torch_sqp.common.tensors import are_close
 from torch_sqp.data.sources import own_randomness
+from torch_sqp.evaluation.probing import nudged
+from torch_sqp.evaluation.survey import EXAMINED_POINTS
 from torch_sqp.integrations.deepxde_conditions import (
     OBSERVATIONS,
     at_rows,
     follow_unknowns,
     lacks_normal,
 )
+from torch_sqp.integrations.deepxde_targets import paired, weights_of
 from torch_sqp.jacobians.autodiff import may_refuse
 from torch_sqp.problem.least_squares import LeastSquares
 
-# The kinds of data that state an equation, and those that give the outputs themselves.
-EQUATIONS = (dde.data.PDE, dde.data.PDEOperator, dde.data.PDEOperatorCartesianProd)
-_PRODUCTS = (dde.data.TripleCartesianProd, dde.data.QuadrupleCartesianProd)
-TARGETS = (dde.data.Function, dde.data.DataSet, dde.data.Triple, dde.data.Quadruple, *_PRODUCTS)
 # These lay the images of their points out after the points.
 _TWO_SIDED = (dde.icbc.PeriodicBC, dde.icbc.Interface2DBC)
-# The pairs that are read from the diagonal of one Cartesian product.
-_DIAGONAL = 1024
-# The most fresh points in a step, and the training points at which an equation is examined.
-_MOST_FRESH, _EXAMINED = 4096, 2
-
-
-def is_one_of(data: Any, kinds: Sequence[type]) -> bool:
-    """Subclasses with other losses, such as integral equations, lay their points out otherwise."""
-    methods = ("losses", "losses_train", "train_next_batch")
-    return any(
-        all(getattr(type(data), name, None) is getattr(kind, name) for name in methods)
-        for kind in kinds
-    )
-
-
-def fit(model: Any, inputs: Any, targets: np.ndarray) -> LeastSquares:
-    """The weighted mean square error on one batch of data that has targets."""
-    like = next(model.net.parameters())
-    is_operator = isinstance(inputs, tuple)
-    *functions, places, values = (
-        torch.as_tensor(each).to(like) for each in (*(inputs if is_operator else [inputs]), targets)
-    )
-
-    def misfit(net: nn.Module, values: Tensor, *inputs: Tensor) -> Tensor:
-        return net(inputs if is_operator else inputs[0]).reshape(values.shape) - values
-
-    def paired_misfit(net: nn.Module, values: Tensor, pairs: Tensor) -> Tensor:
-        own = [each[pairs // len(places)] for each in functions]
-        return _paired(net, own, places[pairs % len(places)]).reshape(values.shape) - values
-
-    if isinstance(model.data, _PRODUCTS):
-        values = values.flatten(0, 1)
-        pairs = torch.arange(len(values), device=like.device)
-        loss = LeastSquares(paired_misfit, model.net, values, pairs)
-    else:
-        loss = LeastSquares(misfit, model.net, values, *functions, places)
-    return _weights(model.loss_weights, 1, "the data have one loss")[0] * loss
-
-
-def _weights(given: Sequence[float] | None, count: int, expected: str) -> list[float]:
-    weights = [1.0] * count if given is None else [float(each) for each in given]
-    if len(weights) != count:
-        raise ValueError(f"loss_weights has {len(weights)} entries, but {expected}")
-    return weights
-
-
-def _paired(net: Any, functions: Sequence[Tensor], places: Tensor) -> Tensor:
-    """The outputs (p, k) of a network for Cartesian products, for function i at place i alone."""
-    if type(net) is dde.nn.DeepONetCartesianProd and net._output_transform is None:
-        net.merge_branch_trunk = lambda a, b, i: (a * b).sum(1, keepdim=True) + net.b[i]
-        try:
-            return net((*functions, places)).flatten(1)
-        finally:
-            del net.merge_branch_trunk
-    chunks = zip(*(each.split(_DIAGONAL) for each in (*functions, places)), strict=True)
-    diagonals = [net(chunk).diagonal().movedim(-1, 0) for chunk in chunks]
-    return torch.cat([each.reshape(len(each), -1) for each in diagonals])
-
-
-@torch.no_grad()
-def check_pairs(net: nn.Module, data: Any) -> None:
-    """Refuse a network whose outputs on a Cartesian product are not those of its pairs."""
-    if not isinstance(data, (dde.data.PDEOperatorCartesianProd, *_PRODUCTS)):
-        return
-    tensor = next(net.parameters()).new_tensor
-    functions, places = [tensor(each[:2]) for each in data.train_x[:-1]], tensor(data.train_x[-1])
-    whole = net((*functions, places))
-    some = torch.arange(len(places) - 1, -1, -2, device=places.device)[:_DIAGONAL]
-    owners = torch.arange(len(some), device=places.device) % len(whole)
-    with may_refuse():
-        found = _paired(net, [each[owners] for each in functions], places[some])
-        if are_close([found], [whole[owners, some].reshape(len(some), -1)]):
-            return
-    raise TypeError(
-        f"this {type(net).__name__} cannot be evaluated for one function at one point, as a "
-        "step needs. A fixed basis or a transform that mixes points prevents that."
-    )
+# These are any function of the inputs and outputs.
+_FREE_FORM = (dde.icbc.OperatorBC, dde.icbc.PointSetOperatorBC)
+# The most fresh points in a step.
+_MOST_FRESH = 4096
 
 
 class _Points(NamedTuple):
@@ -117,14 +43,26 @@ class _Points(NamedTuple):
     auxiliary: Tensor | None
     owners: Tensor | None
 
+    def at(self, rows: Any) -> "_Points":
+        parts: list[Any] = [None if each is None else each[rows] for each in self]
+        return _Points(*parts)
+
 
 class Terms:
-    """The model's equation and conditions, each evaluated at its own training points alone."""
+    """The model's equation and conditions, each evaluated at its own training points alone.
+
+    DeepXDE hands a user's function those of all terms. So does this, if the function can tell.
+    """
 
     def __init__(
-        self, model: Any, bcs: Sequence[Any], hard: Sequence[Any], weights: Sequence[float] | None
+        self,
+        model: Any,
+        parameters: Sequence[Tensor],
+        bcs: Sequence[Any],
+        hard: Sequence[Any],
+        weights: Sequence[float] | None,
     ) -> None:
-        self._net, self.data = model.net, model.data
+        self._net, self.data, self._parameters = model.net, model.data, parameters
         self._like = next(model.net.parameters())
         self._functions: Tensor | None = None
         self._is_product = isinstance(self.data, dde.data.PDEOperatorCartesianProd)
@@ -136,16 +74,23 @@ class Terms:
             for number, bc in enumerate(bcs)
         ]
         self._follow_points()
-        self.equations = 0 if self._pde is None else self._count_equations()
+        self.equations, self._is_pointwise = 0, True
+        if self._pde is not None:
+            self._is_pointwise = self.is_pointwise(functools.partial(self._errors, self._net))
+            some = self.points.at(slice(2)) if self._is_pointwise else self.points
+            self.equations = len(self._errors(self._net, some))
         expected = f"there are {self.equations} equations and {len(bcs)} conditions"
-        self._weights = _weights(weights, self.equations + len(bcs), expected)
+        self._weights = weights_of(weights, self.equations + len(bcs), expected)
 
-    def _count_equations(self) -> int:
-        """From two points. Only a function that needs all of its points is given them."""
-        some: list[Any] = [None if each is None else each[:_EXAMINED] for each in self._inside]
-        with may_refuse():
-            return len(self._errors(self._net, _Points(*some)))
-        return len(self._errors(self._net, self._inside))
+    def is_pointwise(self, errors: Callable[[_Points], Sequence[Tensor]]) -> bool:
+        """Whether a point has the same `errors` in another place, and beside other points."""
+        rows = (
+            np.linspace(0, len(self.points.places) - 1, EXAMINED_POINTS // 4).astype(int).tolist()
+        )
+        with may_refuse(), nudged(self._parameters):
+            first, second = errors(self.points.at(rows[:-1])), errors(self.points.at(rows[:0:-1]))
+            return are_close([each.flip(0)[:-1] for each in second], [each[1:] for each in first])
+        return False
 
     def _repeated(self, bc: Any) -> Any:
         """`bc`, with any observed values once for each function of a Cartesian product."""
@@ -181,38 +126,42 @@ class Terms:
         if isinstance(data.train_x, tuple):
             self._functions = _renewed(self._functions, self._like.new_tensor(data.train_x[0]))
         ends = np.cumsum([0, *(data.pde if self._is_product else data).num_bcs])
+        # The equation's points begin at `_first`. An operator's functions never see the others.
+        self._first = ends[-1] if self._functions is None else 0
+        self.points = self._at(ends[-1] - self._first, None)
         for condition, start, stop in zip(self.conditions, ends, ends[1:], strict=False):
-            condition.move_to(self._net, self._at(start, stop, condition.sides))
-        self._inside = self._at(ends[-1], None)
+            condition.move_to(self._net, self._at(start, stop, condition.sides), start)
         self._seen.append(data.train_x)
 
-    @functools.cached_property
     def takes_fresh_points(self) -> bool:
-        """Whether the equation is stated on a geometry, and for each of its points alone."""
-        if not (type(self.data.train_x) is np.ndarray and self.equations and self.data.num_domain):
+        """Whether the equation is stated on a geometry, and has a value at any point of it."""
+        data, places = self.data, self.points.places
+        is_plain = self._functions is None and self.points.auxiliary is None
+        if not (is_plain and self._is_pointwise and self.equations and data.num_domain):
             return False
-        some = self._inside.places[:_EXAMINED]
         with may_refuse():
-            alone, joined = (
-                self._residuals(self._net, *points)[: len(some)]
-                for points in (_Points(some, None, None), self._with_fresh(some, 0, _EXAMINED))
-            )
-            return self._inside.auxiliary is None and are_close([joined], [alone])
+            # A table of the training points would know neither fresh ones nor their neighbours.
+            some, fresh = places[-2:], self._fresh_places(0)[:EXAMINED_POINTS]
+            both = torch.cat([some, some.nextafter(places.mean(0)), fresh])
+            found = self._residuals(self._net, both, None, None)
+            return are_close([found[2:4]], [found[:2]]) and bool(found.isfinite().all())
         return False
 
-    def _with_fresh(self, places: Tensor, seed: int, most: int = _MOST_FRESH) -> _Points:
+    def _fresh_places(self, seed: int) -> Tensor:
         with own_randomness(seed):
-            fresh = self.data.geom.random_points(min(self.data.num_domain, most), "pseudo")
-        return _Points(torch.cat([places, places.new_tensor(fresh)]), None, None)
+            fresh = self.data.geom.random_points(min(self.data.num_domain, _MOST_FRESH), "pseudo")
+        return self._like.new_tensor(fresh)
 
     def objective(self, seed: int | None) -> LeastSquares:
-        """Given a `seed`, the equation gets fresh points beside its training points."""
+        """Given a `seed`, the equation gets fresh points, unless anchors have replaced its own."""
         self._follow_points()
-        inside = self._inside if seed is None else self._with_fresh(self._inside.places, seed)
+        points = self.points.at(slice(self._first, None)) if self._is_pointwise else self.points
+        if seed is not None and self.data.train_x_all is not self.data.anchors:
+            points = points._replace(places=torch.cat([points.places, self._fresh_places(seed)]))
         pairs = zip(self._weights[self.equations :], self.conditions, strict=True)
         blocks = [w * LeastSquares(c, self._net, c.numbers) for w, c in pairs if not c.is_hard]
         if self.equations:
-            equations = LeastSquares(self._residuals, self._net, *inside)
+            equations = LeastSquares(self._residuals, self._net, *points)
             blocks.insert(0, self.equations * equations)
         if not blocks:
             raise ValueError("the model has no equation and no observations: nothing to minimise")
@@ -226,7 +175,11 @@ class Terms:
 
     def _residuals(self, net: nn.Module, *points: Any) -> Tensor:
         """Columns whose mean square is the mean of the equations' weighted losses."""
-        parts = [error.reshape(len(points[0]), -1) for error in self._errors(net, _Points(*points))]
+        errors, first = (
+            self._errors(net, _Points(*points)),
+            0 if self._is_pointwise else self._first,
+        )
+        parts = [error.reshape(len(points[0]), -1)[first:] for error in errors]
         share = sum(part.shape[1] for part in parts) / len(parts)
         pairs = zip(parts, self._weights, strict=False)
         return torch.cat([part * (w * share / part.shape[1]) ** 0.5 for part, w in pairs], dim=1)
@@ -241,7 +194,7 @@ class Terms:
                 if self._functions is None or points.owners is None:
                     yield inputs, net(inputs)
                 elif self._is_product:
-                    yield inputs, _paired(net, [self._functions[points.owners]], inputs)
+                    yield inputs, paired(net, [self._functions[points.owners]], inputs)
                 else:
                     yield inputs, net((self._functions[points.owners], inputs))
         finally:
@@ -267,7 +220,8 @@ class _Condition:
         self.sides = 2 if isinstance(bc, _TWO_SIDED) else 1
         follow_unknowns(bc)
 
-    def move_to(self, net: nn.Module, points: _Points) -> None:
+    def move_to(self, net: nn.Module, points: _Points, start: int) -> None:
+        """Its `points` begin at `start` among the model's."""
         places, old = points.places, self._points.places if self._arrays else None
         if self.is_hard and not len(places):
             raise ValueError(
@@ -277,11 +231,19 @@ class _Condition:
         if self.is_hard and old is not None and len(places) != len(old):
             raise ValueError(f"{self.name} is hard, so resampling must keep its number of points")
         has_moved = old is None or not torch.equal(places, old)
-        self._points = points._replace(places=_renewed(old, places))
+        self._points, self._start = points._replace(places=_renewed(old, places)), start
+        if old is None:
+            is_free = isinstance(self.bc, _FREE_FORM) and points.owners is None
+            errors = functools.partial(self._free_form, net)
+            self._sees_all = is_free and not self._terms.is_pointwise(errors)
         if has_moved:
             self._arrays.append(places.cpu().numpy().copy())
             self._is_void = torch.from_numpy(lacks_normal(self.bc, self._arrays[-1]))
             self.numbers = torch.arange(self._count_errors(net), device=places.device)
+
+    def _free_form(self, net: nn.Module, points: _Points) -> list[Tensor]:
+        with self._terms.forward(net, points) as (inputs, outputs):
+            return [self.bc.func(inputs, outputs, points.places.cpu().numpy())]
 
     def _count_errors(self, net: nn.Module) -> int:
         """From two points. Only a condition that needs all of its points is given them."""
@@ -303,11 +265,14 @@ class _Condition:
 
     def _errors(self, net: nn.Module, numbers: Tensor | None) -> Tensor:
         bc, array, points, further = self.bc, self._arrays[-1], self._points, {}
+        if self._sees_all:
+            with self._terms.forward(net, self._terms.points) as (inputs, outputs):
+                span = self._start, self._start + len(array)
+                errors = bc.error(self._terms.data.train_x, inputs, outputs, *span)
+            return errors if numbers is None else errors[numbers]
         if numbers is not None:
             rows = torch.cat([numbers + i * len(array) // self.sides for i in range(self.sides)])
-            some: list[Any] = [None if each is None else each[rows] for each in points]
-            bc, points = at_rows(bc, array, rows), _Points(*some)
-            array = array[rows.cpu().numpy()]
+            bc, points, array = at_rows(bc, array, rows), points.at(rows), array[rows.cpu().numpy()]
         if points.owners is not None and points.auxiliary is not None:
             is_array = isinstance(self._terms.data, dde.data.PDEOperator)
             further["aux_var"] = points.auxiliary.cpu().numpy() if is_array else points.auxiliary

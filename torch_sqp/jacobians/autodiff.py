@@ -34,7 +34,7 @@ _CHUNK_ACTIVATIONS = 2**24
 # With fewer values than this, a pass for each costs no more than reading the graph.
 _MANY_VALUES = 32
 # How torch.func, or code that meets its wrapped tensors or a single point, says that it cannot.
-_REFUSALS = (RuntimeError, ValueError, TypeError, IndexError, AssertionError)
+_REFUSALS = (RuntimeError, ValueError, TypeError, LookupError, AssertionError)
 
 Piece = tuple[slice, Sequence[int], Sequence[Tensor]]
 Select = Callable[[Tensor], Tensor]
@@ -162,7 +162,9 @@ class Differentiator:
         """Whether some of the points, in another order, give the values that they gave with all."""
         some = torch.arange(len(output) - 1, -1, -2, device=output.device)[:_MANY_VALUES]
         with may_refuse(), torch.enable_grad():
-            return are_close([self._evaluate(*at_points(args, some))], [output[some]])
+            draws = (some, some.flip(0))  # The second shows a cache that goes by their number.
+            found = [self._evaluate(*at_points(args, each)) for each in draws]
+            return are_close(found, [output[each] for each in draws])
         return False
 
     def add_rows(

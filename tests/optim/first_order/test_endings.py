@@ -81,6 +81,17 @@ def test_restore_leaves_a_group_with_zero_lr_alone(steps, wrapped):
     assert (frozen.item(), free.item()) == (1.0, pytest.approx(-1.0))
 
 
+@pytest.mark.parametrize("lr", [0.0, 0.01])
+def test_a_failed_restoration_names_a_frozen_group_and_claims_no_move_that_it_did_not_make(lr):
+    limited, other = vector(1.0), vector(1.0)
+    groups = [{"params": [limited], "lr": lr}, {"params": [other]}]
+    optimizer = SQPAdam(groups, constraints=Constraint(torch.square, limited, upper=-1))
+    with pytest.warns(SQPWarning, match="no feasible model") as caught:
+        optimizer.restore()
+    message = str(caught[-1].message)
+    assert ("lr=0" in message, "has moved" in message) == (not lr, bool(lr))
+
+
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
 def test_the_default_tolerance_follows_each_rows_scale(scale):
     x = nn.Parameter(torch.tensor([3.0, 4.0, 2.0]))

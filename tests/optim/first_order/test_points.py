@@ -58,6 +58,39 @@ def test_cost_follows_the_batch():
     assert read(4000) == read(40_000) < 1.5 * 64
 
 
+def test_a_kl_divergence_that_is_zero_at_the_start_is_trained_on_minibatches_too():
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(8, 16), nn.Tanh(), nn.Linear(16, 4))
+    states, read = torch.randn(3000, 8), []
+
+    def divergence(model, states, start):
+        read.append(len(states))
+        logits = model(states).log_softmax(1)
+        return (logits.exp() * (logits - start)).sum(1)
+
+    data, first = (states, model(states).log_softmax(1).detach()), copy.deepcopy(model.state_dict())
+    limit = Constraint(divergence, model, *data, upper=0.05, pointwise=True, batch_size=64)
+    optimizer = SQPAdam(model.parameters(), 0.01, constraints=limit)
+    assert optimizer.violation() == 0
+    assert_identical(model.state_dict(), first)
+    train(optimizer, lambda: model(states)[:, 0].mean(), 3)
+    assert read[-1] == 64
+
+
+def test_a_pointwise_function_may_refuse_all_parameters_but_feasible_ones():
+    shares, points = nn.Parameter(torch.full((4,), 0.25)), torch.randn(40, 4)
+
+    def mixed(shares, points):
+        if abs(shares.sum().item() - 1) > 1e-6:
+            raise ValueError("the shares must add up to 1")
+        return points @ shares
+
+    optimizer = SQPAdam(
+        [shares], constraints=Constraint(mixed, shares, points, upper=0, pointwise=True)
+    )
+    assert optimizer.violation() == pytest.approx(points.mean(1).max().item())
+
+
 def test_resuming_is_bit_for_bit():
     task, resumed = Clipped().run(33), Clipped()
     model, optimizer = through_disk(

@@ -71,11 +71,14 @@ def restore(
     allowed = problem.flat.round_off * search.scales if tolerance is None else tolerance
     culprits = problem.culprits(torch.where(excess.abs() > allowed, excess, 0.0))
     if culprits and not count == max_steps < MAX_STEPS:  # Fewer steps ask for a part of the way.
+        is_frozen = inverse_metric is not None and not inverse_metric.all()
         warn(
             f"restoration found no feasible model nearby: the least violation found leaves "
             f"constraint {culprits}. The limits may contradict each other or the bounds, or need "
             "longer training, or restore() a larger max_steps or tolerance; or a row has no "
-            "gradient here. The search has moved the parameters without regard to the loss."
+            "gradient here."
+            + " A group with lr=0 is frozen, and has not helped." * is_frozen
+            + " The search has moved the parameters without regard to the loss." * bool(steps)
         )
     report = Restoration(
         feasible=not culprits,
