@@ -115,7 +115,10 @@ class Points(ConstraintState):
             raise NonFiniteError(f"{constraint.label} is {float(values.sum())} on a minibatch")
         constraint.evaluator.check_gradient(gradient.vector)
         self.saturated = bool(weights.abs().max() >= self.heaviest)
-        self.update = indices, values, weights / constraint.shape[0]
+        # A point that returns before its multiplier has acted through momentum would wind it up.
+        count, earlier = constraint.shape[0], self._by_point(self.multipliers)[indices]
+        share = min(constants.BATCH_SHARE * count / len(indices), 1.0)
+        self.update = indices, values, earlier.lerp(weights / count, share)
 
     def adapt(self, context: StepContext, proposal: Proposal) -> None:
         """Set the penalty from this step's probe, if any."""
