@@ -1,9 +1,11 @@
 import importlib.util
+import os
 
 import pytest
 import torch
 
 torch.set_num_threads(1)
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # For the processes that tests start.
 
 
 def pytest_runtest_setup(item):

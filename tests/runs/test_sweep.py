@@ -25,7 +25,7 @@ def test_restoration_gets_there_with_nearly_dependent_rows(seed):
     assert result["violation"] <= FEASIBLE, result
 
 
-@pytest.mark.parametrize("seed", [20_472, 21_209, 30_119])
+@pytest.mark.parametrize("seed", [20_472, 21_209, 30_119, 50_202, 50_260])
 def test_multipliers_do_not_wind_up_under_a_limit_below_the_batches_noise(seed):
     """No estimate of these gaps is ever within the limit, even where the true gaps are."""
     result = run(seed)

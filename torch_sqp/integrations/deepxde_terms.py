@@ -84,9 +84,8 @@ class Terms:
 
     def is_pointwise(self, errors: Callable[[_Points], Sequence[Tensor]]) -> bool:
         """Whether a point has the same `errors` in another place, and beside other points."""
-        rows = (
-            np.linspace(0, len(self.points.places) - 1, EXAMINED_POINTS // 4).astype(int).tolist()
-        )
+        last = len(self.points.places) - 1
+        rows = np.linspace(0, last, EXAMINED_POINTS // 4).astype(int).tolist()
         with may_refuse(), nudged(self._parameters):
             first, second = errors(self.points.at(rows[:-1])), errors(self.points.at(rows[:0:-1]))
             return are_close([each.flip(0)[:-1] for each in second], [each[1:] for each in first])
@@ -175,10 +174,8 @@ class Terms:
 
     def _residuals(self, net: nn.Module, *points: Any) -> Tensor:
         """Columns whose mean square is the mean of the equations' weighted losses."""
-        errors, first = (
-            self._errors(net, _Points(*points)),
-            0 if self._is_pointwise else self._first,
-        )
+        errors = self._errors(net, _Points(*points))
+        first = 0 if self._is_pointwise else self._first
         parts = [error.reshape(len(points[0]), -1)[first:] for error in errors]
         share = sum(part.shape[1] for part in parts) / len(parts)
         pairs = zip(parts, self._weights, strict=False)

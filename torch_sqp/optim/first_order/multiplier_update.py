@@ -55,6 +55,11 @@ def _rows(state: Estimated, context: StepContext, travelled: Tensor) -> _Rows:
     mixing = mixing * (mixing[:, state.ages.isinf().to(mixing.device)] == 0).all(1, keepdim=True)
     change, speed = mixing.mv(change), steps * constants.SPEED * context.averaging_factor
     room = state.constraint.limits.around(state.values)
+    # Noise alone raises multipliers whose terms cancel on average, but not in any one batch. Once
+    # those drown the loss, a violation within one standard error is left to restoration.
+    is_drowning = state.drawn_length > constants.HELD_WINDUP * context.gradient_mean
+    if is_drowning and state.noise is not None:
+        room = Box(room.lower - state.noise, room.upper + state.noise)
     limits = Box(speed * room.lower, speed * room.upper)
     indices = screening.nearest(change, limits, state.multipliers, change.new_zeros(()))
     picked = slice(None) if indices is None else indices

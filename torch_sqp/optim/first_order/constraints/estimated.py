@@ -46,6 +46,8 @@ class Estimated(ConstraintState):
     is_violated: bool = saved_as("is_violated", False)
     # Whether the limits have ever held, and so are known to be within reach.
     has_held: bool = saved_as("has_held", False)
+    # In a step that updates the multipliers: the length of its own batch's Jᵀy, if that is known.
+    drawn_length: float = 0.0
 
     @property
     def mixing(self) -> Tensor | None:

@@ -53,6 +53,7 @@ class Sampled(Estimated):
 
     def measure(self, context: StepContext, gradient: Buffer) -> None:
         evaluator, shared = self.constraint.streaming, self.constraint.shared
+        self.drawn_length = 0.0
         with evaluator.following():
             if self.outer is None and self.multipliers.any():  # Taken over from another kind.
                 self._update_values(context, evaluator.exact_means())
@@ -94,6 +95,8 @@ class Sampled(Estimated):
         self.steps_left -= 1
         if self.product is not None:
             gradient.add_(self.product, alpha=share)
+            if context.updates_multipliers:
+                self.drawn_length = float(self.constraint.flat.shards.norm(self.product))
         self.product = self.product if self.steps_left else None
 
     def _means_of_shared(self) -> Tensor:
