@@ -131,7 +131,8 @@ def test_only_deepxdes_own_report_shows_the_network_all_points(hard):
     model.net.register_forward_pre_hook(lambda net, args: sizes.append(len(args[0])))
     model._test = lambda verbose: None
     train(model, 2, hard=[observed] * hard, verbose=0)
-    assert max(sizes) <= 1024
+    # A hard condition's share of a step, or else the trial of fresh points.
+    assert max(sizes) == (384 if hard else 260)
 
 
 def test_many_points_and_many_noisy_observations():
