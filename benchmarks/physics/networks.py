@@ -56,7 +56,8 @@ def stepper(kind: str, depth: int, width: int) -> Callable[[], object]:
     u = physics.network(problem.lower, problem.upper, width=width, depth=depth)
     for index in range(1, 2 * depth, 2):
         u[index] = KINDS[kind](u[index])
-    opt = SQPGaussNewton(u.parameters(), constraints=problem.conditions(problem, u))
+    # By default a wide network's first steps would take fewer rows than a narrow one's.
+    opt = SQPGaussNewton(u.parameters(), constraints=problem.conditions(problem, u), max_rows=1024)
     return lambda: opt.step(LeastSquares(problem.residuals, u, problem.inside(problem.points)))
 
 

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
@@ -221,6 +222,30 @@ def test_multipliers_do_not_wind_up_at_the_least_damping():
         optimizer.step(LeastSquares(misfit, x, a, a.sum(1) + torch.randn(500)))
     assert optimizer.multipliers["sum"].item() == pytest.approx(-14 / 3, rel=0.3)
     assert optimizer.violation() < 1e-3
+
+
+def between_two_rows(angle, wanted, stiffness=1.0):
+    """The loss wants x = (0, wanted), and two rows at this `angle` meet at (0, wanted + 1)."""
+    x = vector(0, wanted)
+    rows = x.new_tensor([[1, 0], [1, angle]])
+    constraint = Constraint(lambda x: rows @ x, x, equals=rows[:, 1] * (wanted + 1))
+    optimizer = SQPGaussNewton([x], constraints=constraint)
+    optimizer._state = replace(optimizer._state, stiffness=stiffness)
+    for _ in range(39):
+        optimizer.step(LeastSquares(lambda x: x[1:] - wanted, x))
+    return x[1].item() - wanted
+
+
+@pytest.mark.parametrize("wanted", [0, 1])
+def test_constraints_move_an_entry_that_the_residuals_want_at_zero(wanted):
+    assert between_two_rows(0.1, wanted) == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("stiffness", [1.0, 1e6])
+@pytest.mark.parametrize(("angle", "expected"), [(1e-4, 0.0), (1e-2, 1.0)])
+def test_only_a_slight_violation_is_left_where_it_is_costly(angle, expected, stiffness):
+    """An earlier stiffness, such as noisy steps can leave, does not change the answer."""
+    assert between_two_rows(angle, 1, stiffness) == pytest.approx(expected, abs=1e-3)
 
 
 def test_fast_convection_is_solved_from_uniform_points_under_fixed_conditions():

@@ -85,10 +85,18 @@ def test_draws_resume_bit_for_bit_and_leave_the_random_state_alone():
         (811, 1628, 0, 1628),
         (811, 1629, 0, 1628),
         (1, 10**6, 0, 2**17),
+        (2**12 - 1, 1024, 0, 1024),
+        (2**14 - 1, 512, 0, 512),
+        (2**14 - 1, 513, 50, 513),
+        (2**14 - 1, 769, 100, 512),
+        (2**14 - 1, 1025, 200, 1024),
     ],
 )
 def test_no_call_has_more_points_than_a_step_takes(inputs, points, step, drawn):
-    """With 812 parameters or fewer, 2³⁰/n² residuals are solved in parameter space."""
+    """With 812 parameters or fewer, 2³⁰/n² residuals are solved in parameter space.
+
+    With four times 4,096 of them, the first step has half the room.
+    """
     u, fn = nn.Linear(inputs, 1).double(), Recorded(misfit)
     optimizer = SQPGaussNewton(u.parameters())
     optimizer._steps = step

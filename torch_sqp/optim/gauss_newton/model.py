@@ -36,7 +36,7 @@ _SLACK = 100
 _TRUST = 0.2
 # A violation is slight if a move of this length in the parameters would remove any one row's. It
 # is then left alone, unless removing it costs less than this share of the loss.
-_SLIGHT, _AFFORDABLE = 1e-5, 0.1
+_SLIGHT, _AFFORDABLE = 1e-4, 0.1
 
 
 class Trial(NamedTuple):
@@ -114,12 +114,10 @@ class Model:
     def _measure(self, matrix: Matrix) -> Tensor:
         """Find the parameters' units (n,), and put `matrix` into them."""
         problem, count = self._problem, self._count
-        units = own_sizes(problem.flat, self._start)
+        units, excess = own_sizes(problem.flat, self._start), self._limits.excess(self._values)
         if matrix.stored.shape[1] == len(units):
-            columns = matrix.stored[:count].norm(dim=0)
-            units = refined(units, self._start, columns, self._values[:count])
+            units = refined(units, self._start, matrix.stored, excess, count)
         matrix.scale(units)
-        excess = self._limits.excess(self._values)
         for span, evaluators, values_at in (
             (slice(count, None), problem.evaluators.values(), problem.values_at),
             (slice(count), self._residuals, lambda point: self._values_at(point)[:count]),

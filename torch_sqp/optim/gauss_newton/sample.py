@@ -29,6 +29,9 @@ _WORK, _MOST_RESIDUALS = _ROWS**3, 2**17
 # Far from a solution a few residuals show the way as well as many, and cost much less. So a draw
 # begins at this share of its room, and fills it after so many steps.
 _FIRST_SHARE, _GROWING_STEPS = 1 / 3, 200
+# Beyond so many parameters a row's cost follows the network's width, and the room itself begins
+# smaller in proportion.
+_NARROW = 2**12
 # With this many residuals a parameter, the two spaces cost the same.
 TALL = 2
 
@@ -45,19 +48,20 @@ class Sample:
         step: int,
     ) -> None:
         self._whole, self.problem, self._earlier = whole, copy.copy(whole), state.retained
-        rows, generator = max_rows or _ROWS, torch.Generator().manual_seed(step)
+        n, generator = whole.flat.n, torch.Generator().manual_seed(step)
+        rows = max_rows or _grown(_ROWS, (_NARROW / n) ** 0.5, step)
         residuals = [each for _, each in blocks]
         room = max(rows - sum(each.size for each in residuals), int(_CONSTRAINT_SHARE * rows))
         # By name, the new points (k, D) of a resampled condition, or their numbers (k,) in a pool.
         self._points: dict[str, Tensor] = {}
         self._choose_points(_draws(list(whole.evaluators.values()), room, generator), state.kept)
 
-        taken, n = len(self.problem.limits.lower), whole.flat.n
+        taken = len(self.problem.limits.lower)
         room = rows - min(taken, room)
         if max_rows is None and _WORK // n**2 > TALL * n:
             room = min(_WORK // n**2, _MOST_RESIDUALS)
         elif max_rows is None and sum(each.size for each in residuals) > room:
-            room = int(room * min(_FIRST_SHARE + (1 - _FIRST_SHARE) * step / _GROWING_STEPS, 1))
+            room = _grown(room, _FIRST_SHARE, step)
         # Retained points take their room from pools, but never make a pool of a block that fits.
         spare = room - sum(each.size for each in residuals)
         retained = [state.retained.get(number, (0, None))[1] for number in range(len(blocks))]
@@ -130,6 +134,12 @@ class Sample:
                 drawn, parts[name] = parts[name], vector.new_zeros(whole.shape)
                 parts[name][self._points[name]] = drawn
         return parts
+
+
+def _grown(room: int, first: float, step: int) -> int:
+    """The part of `room` that this `step` uses, if the first step uses the share `first`."""
+    left = max(1 - step / _GROWING_STEPS, 0)
+    return int(room * (1 - left * max(1 - first, 0)))
 
 
 def _draws(parts: list[Evaluator], room: int, generator: torch.Generator) -> list[Tensor | None]:

@@ -69,8 +69,11 @@ class State(formats.State):
         return replace(self, stiffness=min(self.stiffness * _STIFFENING**0.5, _MOST_STIFFNESS))
 
     def firmed(self) -> "State":
-        """For a slight violation that looks costly to remove."""
-        return self.stiffened() if self.stiffness < _FIRM else self
+        """For a slight violation that looks costly to remove: towards `_FIRM`, from either side.
+
+        On fresh points the cost is noisy, and the steps that find it low would ratchet it up.
+        """
+        return replace(self, stiffness=min(max(_FIRM, self.stiffness / 2), 2 * self.stiffness))
 
     def relaxed(self) -> "State":
         """Soft constraints let the fit advance fastest."""

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch_sqp.common.tensors import widened
 from torch_sqp.optim.gauss_newton.matrix import Matrix
 from torch_sqp.problem.parameters import FlatParameters
+from torch_sqp.qp.projection import TINY
 
 # Values count as linear if a long move changes them as predicted, to within this share.
 _LINEAR = 1e-3
@@ -58,10 +59,18 @@ def _least_unit(tensor: Tensor, most_entries: int) -> float:
     return 1.0 if tensor.dim() == 1 else max(min(tensor.shape), 1) ** (-1 / 4)
 
 
-def refined(units: Tensor, point: Tensor, columns: Tensor, residuals: Tensor) -> Tensor:
-    """`units` (n,), but finer where the lengths of the `residuals`' Jacobian's `columns` ask it."""
-    most = _COARSEST * (columns * point.abs()).max().maximum(residuals.norm())
-    return torch.where((columns * units > most) & (most > 0), most / columns, units)
+def refined(units: Tensor, point: Tensor, jacobian: Tensor, excess: Tensor, count: int) -> Tensor:
+    """`units` (n,), but finer where the residuals, which are the first `count` rows, ask it.
+
+    No unit is so fine that a violated constraint could not move its entry. Residuals that vanish
+    where their entries do would hold them at zero.
+    """
+    columns, rows = jacobian[:count].norm(dim=0), jacobian[count:]
+    size = (columns * point.abs()).max().maximum(excess[:count].norm())
+    if not 0 < _COARSEST * size < (columns * units).max():
+        return units
+    asked = (excess[count:].abs() / (rows.square().sum(1) + TINY)).nan_to_num() @ rows.abs()
+    return units.minimum(_COARSEST * (size / columns).maximum(asked))
 
 
 def extent(point: Tensor, units: Tensor) -> float:
