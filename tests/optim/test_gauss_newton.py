@@ -224,6 +224,24 @@ def test_multipliers_do_not_wind_up_at_the_least_damping():
     assert optimizer.violation() < 1e-3
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_fit_under_inequalities_does_not_rest_inside_a_limit_that_binds(seed):
+    """An early multiplier can be too large. The optimum is the best of all active sets."""
+    torch.manual_seed(seed)
+    a, y, rows = (torch.randn(shape).double() for shape in [(6, 3), (6,), (2, 3)])
+    x, limits = vector(0, 0, 0), -torch.rand(2).double()
+    optimizer = SQPGaussNewton([x], constraints=Constraint(lambda x: rows @ x, x, upper=limits))
+    for _ in range(39):
+        optimizer.step(LeastSquares(misfit, x, a, y))
+    candidates = []
+    for active in ([], [0], [1], [0, 1]):
+        matrix = torch.block_diag(a.T @ a, torch.zeros(len(active), len(active)))
+        matrix[3:, :3], matrix[:3, 3:] = rows[active], rows[active].T
+        candidates.append(torch.linalg.solve(matrix, torch.cat([a.T @ y, limits[active]]))[:3])
+    feasible = [each for each in candidates if (rows @ each <= limits + 1e-9).all()]
+    assert x.dist(min(feasible, key=lambda each: (a @ each - y).norm())) < 1e-5
+
+
 def between_two_rows(angle, wanted, stiffness=1.0):
     """The loss wants x = (0, wanted), and two rows at this `angle` meet at (0, wanted + 1)."""
     x = vector(0, wanted)

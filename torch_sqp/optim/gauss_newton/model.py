@@ -130,9 +130,13 @@ class Model:
                 return units * factors
         return units
 
+    def _errors(self, constraints: Tensor) -> Tensor:
+        """The violations (m,), and the slack of rows that an old multiplier holds inside."""
+        return constraints - self._problem.limits.clip(constraints + self._shift[self._count :])
+
     def distances(self, constraints: Tensor) -> Tensor:
-        """The violations (m,) at these values, with every row at unit length."""
-        return self._problem.limits.excess(constraints) / self.row_lengths
+        """The errors (m,) at these values, with every row at unit length."""
+        return self._errors(constraints) / self.row_lengths
 
     def is_worth_tightening(self, trial: Trial) -> bool:
         """False if the violation is slight, and the multipliers put a high price on removing it.
@@ -140,7 +144,7 @@ class Model:
         Conditions at close points are nearly dependent. Their last digits can be met only by
         bending the network, which raises the residuals by orders of magnitude.
         """
-        price = trial.multipliers.abs() @ self._problem.limits.excess(trial.values).abs()
+        price = trial.multipliers.abs() @ self._errors(trial.values).abs()
         is_slight = largest(self.distances(trial.values)) < _SLIGHT
         return not (is_slight and price > _AFFORDABLE * self.loss)
 
@@ -168,7 +172,7 @@ class Model:
         """
         count = self._count
         reached = (self._values + rows)[count:]
-        left = self._problem.limits.excess(reached)
+        left = self._errors(reached)
         forces = left / system.softness[count:]
         gradient_square = self._matrix.transposed_times(F.pad(forces, (count, 0))).square().sum()
         moved = (step if system.target is None else step - system.target).square().sum()

@@ -62,15 +62,15 @@ def _least_unit(tensor: Tensor, most_entries: int) -> float:
 def refined(units: Tensor, point: Tensor, jacobian: Tensor, excess: Tensor, count: int) -> Tensor:
     """`units` (n,), but finer where the residuals, which are the first `count` rows, ask it.
 
-    No unit is so fine that a violated constraint could not move its entry. Residuals that vanish
-    where their entries do would hold them at zero.
+    None gets finer than the move that the violated constraints ask of its entry. Residuals that
+    vanish where their entries do would otherwise hold them at zero.
     """
     columns, rows = jacobian[:count].norm(dim=0), jacobian[count:]
     size = (columns * point.abs()).max().maximum(excess[:count].norm())
     if not 0 < _COARSEST * size < (columns * units).max():
         return units
     asked = (excess[count:].abs() / (rows.square().sum(1) + TINY)).nan_to_num() @ rows.abs()
-    return units.minimum(_COARSEST * (size / columns).maximum(asked))
+    return units.minimum(asked.maximum(_COARSEST * size / columns))
 
 
 def extent(point: Tensor, units: Tensor) -> float:
