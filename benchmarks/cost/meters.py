@@ -51,7 +51,8 @@ def peak_bytes() -> int:
 
 def in_new_process(fn: Callable[..., T], *args: Any) -> T:
     """For peaks of memory. A fork server's children do not inherit this process's peak."""
-    # glibc then returns freed tensors at once, so that the peak is that of live memory.
+    # glibc then returns freed tensors at once, so that the peak is that of live memory. That
+    # slows large tensors down, so such a process is no place to time them.
     with (
         mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="65536"),
         multiprocessing.get_context("forkserver").Pool(1, torch.set_num_threads, (1,)) as pool,

@@ -97,12 +97,13 @@ _CASES: dict[str, Callable[[], Case]] = {
 }
 
 
-def _measure(name: str) -> list[str]:
-    """The two take turns, step by step."""
+def _measure(name: str, steps: int | None = None) -> list[str]:
+    """The two take turns, step by step: for so many `steps`, or to convergence."""
     cases = []
     for _ in range(2):
         torch.manual_seed(0)
-        cases.append(_CASES[name]())
+        case = _CASES[name]()
+        cases.append(case._replace(steps=steps or case.steps))
     ours, theirs = cases
     options = {"constraints": ours.constraints, "lower": ours.lower}
     optimizer = SQPAdam(ours.parameters, ours.lr, **options)
@@ -134,5 +135,6 @@ def _measure(name: str) -> list[str]:
 
 
 def beside_projecting() -> None:
-    rows = [meters.in_new_process(_measure, name) for name in _CASES]
+    torch.set_num_threads(1)
+    rows = [[*_measure(name)[:-1], meters.in_new_process(_measure, name, 5)[-1]] for name in _CASES]
     print_table(["", "violation", "loss", "time / rival's", "ms a step", "MB, both"], rows)

@@ -94,6 +94,8 @@ def test_what_cannot_work_is_refused():
     model, _ = MODELS["system"](4)
     with pytest.raises(TypeError, match="SQPGaussNewton or SQPAdam"):
         train(model, 1, torch.optim.Adam)
+    with pytest.raises(ValueError, match=r"no dde\.zcs\.Model"):
+        train(dde.zcs.Model(model.data, model.net), 1)
     with pytest.raises(ValueError, match="2 equations and 2 conditions"):
         train(model, 1, loss_weights=[1])
     model.data.bcs[0].on_initial = lambda x, on: on & False

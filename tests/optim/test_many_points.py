@@ -1,6 +1,7 @@
 """SQPGaussNewton with more points than a step can use, and with more rows than parameters."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from torch import nn
 
 from tests.support import assert_identical, through_disk, vector
 from torch_sqp import Constraint, LeastSquares, SQPAdam, SQPError, SQPGaussNewton, physics
+from torch_sqp.optim.gauss_newton.matrix import LEAST_DAMPING
 
 
 class Recorded:
@@ -87,8 +89,8 @@ def test_draws_resume_bit_for_bit_and_leave_the_random_state_alone():
         (1, 10**6, 0, 2**17),
         (2**12 - 1, 1024, 0, 1024),
         (2**14 - 1, 512, 0, 512),
-        (2**14 - 1, 513, 50, 513),
-        (2**14 - 1, 769, 100, 512),
+        (2**14 - 1, 724, 100, 724),
+        (2**14 - 1, 725, 100, 482),
         (2**14 - 1, 1025, 200, 1024),
     ],
 )
@@ -102,6 +104,14 @@ def test_no_call_has_more_points_than_a_step_takes(inputs, points, step, drawn):
     optimizer._steps = step
     optimizer.step(LeastSquares(fn, u, uniform(points, inputs), uniform(points)))
     assert len(fn.calls[-1].unique(dim=0)) == max(map(len, fn.calls)) == drawn
+
+
+def test_a_wide_networks_room_grows_sooner_once_the_damping_is_gone():
+    u, fn = nn.Linear(2**14, 1).double(), Recorded(misfit)
+    optimizer = SQPGaussNewton(u.parameters())
+    optimizer._state, optimizer._steps = replace(optimizer._state, damping=LEAST_DAMPING), 100
+    optimizer.step(LeastSquares(fn, u, uniform(1024, 2**14), uniform(1024)))
+    assert len(fn.calls[-1]) == 1024
 
 
 @pytest.mark.parametrize("points", [1024, 1025, 50_000])

@@ -157,8 +157,8 @@ def _check(model: Any, optimizer: Any) -> None:
             f"model.data must be a TimePDE or one of dde.data's {kinds}, "
             f"not {type(model.data).__name__}"
         )
-    if dde.config.autodiff != "reverse":
-        raise ValueError("only DeepXDE's default, set_default_autodiff('reverse'), is supported")
+    if dde.config.autodiff != "reverse" or isinstance(model, dde.zcs.Model):
+        raise ValueError("only set_default_autodiff('reverse') is supported, and no dde.zcs.Model")
     if model.net.regularizer is not None:
         raise ValueError("the network's regularization would be ignored: build it without one")
     check_pairs(model.net, model.data)

@@ -7,6 +7,7 @@ is kept for as long as it matters, as in the exchange method for infinitely many
 """
 
 import copy
+import math
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor
 from torch_sqp.evaluation.evaluator import Evaluator
 from torch_sqp.evaluation.problem import Problem
 from torch_sqp.evaluation.residuals import check_rows
+from torch_sqp.optim.gauss_newton.matrix import LEAST_DAMPING
 from torch_sqp.optim.gauss_newton.retention import Block
 from torch_sqp.optim.gauss_newton.state import State
 from torch_sqp.problem.resampled import ResampledConstraint
@@ -49,7 +51,10 @@ class Sample:
     ) -> None:
         self._whole, self.problem, self._earlier = whole, copy.copy(whole), state.retained
         n, generator = whole.flat.n, torch.Generator().manual_seed(step)
-        rows = max_rows or _grown(_ROWS, (_NARROW / n) ** 0.5, step)
+        first, progress = min(_NARROW / n, 1) ** 0.5, step / _GROWING_STEPS
+        # Without damping a wide network fits any draw exactly, and a small one misleads it.
+        progress += (1 - first) * max(math.log(state.damping, LEAST_DAMPING), 0)
+        rows = max_rows or int(_ROWS * first ** max(1 - progress, 0))
         residuals = [each for _, each in blocks]
         room = max(rows - sum(each.size for each in residuals), int(_CONSTRAINT_SHARE * rows))
         # By name, the new points (k, D) of a resampled condition, or their numbers (k,) in a pool.
@@ -61,7 +66,7 @@ class Sample:
         if max_rows is None and _WORK // n**2 > TALL * n:
             room = min(_WORK // n**2, _MOST_RESIDUALS)
         elif max_rows is None and sum(each.size for each in residuals) > room:
-            room = _grown(room, _FIRST_SHARE, step)
+            room = int(room * min(_FIRST_SHARE + (1 - _FIRST_SHARE) * progress, 1))
         # Retained points take their room from pools, but never make a pool of a block that fits.
         spare = room - sum(each.size for each in residuals)
         retained = [state.retained.get(number, (0, None))[1] for number in range(len(blocks))]
@@ -134,12 +139,6 @@ class Sample:
                 drawn, parts[name] = parts[name], vector.new_zeros(whole.shape)
                 parts[name][self._points[name]] = drawn
         return parts
-
-
-def _grown(room: int, first: float, step: int) -> int:
-    """The part of `room` that this `step` uses, if the first step uses the share `first`."""
-    left = max(1 - step / _GROWING_STEPS, 0)
-    return int(room * (1 - left * max(1 - first, 0)))
 
 
 def _draws(parts: list[Evaluator], room: int, generator: torch.Generator) -> list[Tensor | None]:
