@@ -63,7 +63,7 @@ class Problem:
     @cached_property
     def wrappers(self) -> list[Any]:
         """The DistributedDataParallel modules that hold the parameters."""
-        return replicas.wrappers(self.flat.positions) if self.ranks.size > 1 else []
+        return replicas.wrappers(self.flat.positions) if self.ranks.are_replicas else []
 
     def follow_limits(self) -> list[str]:
         """Take up limits that were assigned or changed in place. Returns their names."""
