@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.integrations.test_deepxde import dde, float64, small_network, train  # noqa: F401
-from torch_sqp import SQPWarning
+from torch_sqp import SQPAdam, SQPGaussNewton, SQPWarning
 from torch_sqp.integrations.deepxde_terms import Terms
 
 SQUARES = {
@@ -102,3 +102,56 @@ def test_a_draw_of_each_kind_of_condition_has_deepxdes_own_errors_and_sees_no_ot
         assert len(condition.numbers) == len(errors), condition.name
         assert torch.allclose(condition(model.net, drawn), errors[drawn]), condition.name
     assert max(sizes) == len(drawn)
+
+
+def level_model(*bcs, equation=lambda x, u: dde.grad.jacobian(u, x)):
+    return dde.Model(
+        dde.data.PDE(dde.geometry.Interval(0, 1), equation, list(bcs), 20, 2), small_network(1)
+    )
+
+
+def observed(level, shape=(-1, 1), count=12):
+    return dde.icbc.PointSetBC(np.random.rand(count, 1), np.full(count, level).reshape(shape))
+
+
+def test_a_change_of_the_weights_counts_from_the_next_step():
+    """The constant that best fits 0 and 1, with weights 1 and 9, is 0.9."""
+    model = level_model(observed(0.0), observed(1.0))
+    train(model, 5, loss_weights=[1e6, 1, 1], verbose=0)
+    model.loss_weights[2] = 9
+    model.train(40, verbose=0)
+    assert model.predict([[0.5]]).item() == pytest.approx(0.9, abs=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:training ended")  # Four steps leave much to restoration.
+@pytest.mark.parametrize("optimizer", [SQPGaussNewton, SQPAdam])
+def test_frozen_layers_stay_frozen(optimizer):
+    model = level_model(dde.icbc.DirichletBC(dde.geometry.Interval(0, 1), lambda x: 1, on_edge))
+    model.net.linears[0].requires_grad_(False)
+    first, last = (model.net.linears[i].weight.clone() for i in (0, -1))
+    train(model, 4, optimizer, verbose=0, display_every=2)
+    assert model.net.linears[0].weight.equal(first) and not model.net.linears[-1].weight.equal(last)
+    assert not model.net.linears[0].weight.requires_grad
+
+
+def on_edge(_, on):
+    return on
+
+
+@pytest.mark.parametrize("count", [12, 200])
+def test_values_that_broadcast_against_the_outputs_are_named(count):
+    with pytest.warns(SQPWarning, match="PointSetBC_0 has an error for each pair"):
+        train(level_model(observed(1.0, (-1,), count)), 0, verbose=0)
+
+
+def test_an_equation_that_broadcasts_is_named():
+    with pytest.warns(SQPWarning, match="the equation has an error for each pair"):
+        train(level_model(observed(1.0), equation=lambda x, u: u - x[:, 0]), 0, verbose=0)
+
+
+def test_a_normal_derivative_at_the_initial_time_is_named():
+    strip = dde.geometry.GeometryXTime(dde.geometry.Interval(0, 1), dde.geometry.TimeDomain(0, 1))
+    velocity = dde.icbc.NeumannBC(strip, lambda x: 0, lambda x, _: x[1] == 0)
+    data = dde.data.TimePDE(strip, lambda x, u: u, velocity, 10, 10, 10)
+    with pytest.warns(SQPWarning, match="NeumannBC_0 limits no derivative.*OperatorBC"):
+        train(dde.Model(data, small_network(2)), 0, verbose=0)

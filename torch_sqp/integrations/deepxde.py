@@ -5,12 +5,14 @@ replaced: its closure sums everything into one number, where we need each residu
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import deepxde as dde  # type: ignore[import-untyped, import-not-found, unused-ignore]
 import numpy as np
 import torch
 
+from torch_sqp.common.overrides import Overrides
 from torch_sqp.errors import warn
 from torch_sqp.integrations.deepxde_conditions import OBSERVATIONS
 from torch_sqp.integrations.deepxde_targets import TARGETS, check_pairs, fit
@@ -108,12 +110,22 @@ def train(
             model.callbacks.callbacks.insert(0, ending)
         model.net.train()
         seed = opt._steps if adds_points and opt._steps >= _PLAIN_STEPS else None
-        opt.step(terms.objective(seed) if terms else fit(model, inputs, targets))
+        opt.step(
+            terms.objective(seed, model.loss_weights) if terms else fit(model, inputs, targets)
+        )
         if model.lr_scheduler is not None:
             model.lr_scheduler.step()
 
-    model.train_step = train_step
+    model.train_step, model._outputs_losses = train_step, partial(_outputs_losses, model)
     return model.train(iterations=iterations, **train_options)
+
+
+def _outputs_losses(model: Any, *args: Any) -> Any:
+    """DeepXDE's own evaluation of the losses, which would leave frozen layers trainable."""
+    with Overrides() as overrides:
+        for parameter in model.net.parameters():
+            overrides.attribute(parameter, "requires_grad", parameter.requires_grad)
+        return type(model)._outputs_losses(model, *args)
 
 
 def _save_with(opt: torch.optim.Optimizer, variables: list[Any]) -> None:
@@ -125,10 +137,10 @@ def _save_with(opt: torch.optim.Optimizer, variables: list[Any]) -> None:
 
     def note(_: Any, saved: dict[str, Any]) -> None:
         loaded[_UNKNOWNS] = saved.get(_UNKNOWNS, [])
-        if not loaded[_UNKNOWNS]:
-            warn("the checkpoint lacks the external_trainable_variables: set their values yourself")
 
     def adopt(_: Any) -> None:
+        if not loaded[_UNKNOWNS]:
+            warn("the checkpoint lacks the external_trainable_variables: set their values yourself")
         for variable, value in zip(variables, loaded[_UNKNOWNS], strict=False):
             variable.detach().copy_(value)
 

@@ -2,13 +2,19 @@
 
 import copy
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import deepxde as dde  # type: ignore[import-untyped, import-not-found, unused-ignore]
 import numpy as np
 from torch import Tensor
 
+from torch_sqp.errors import warn
+
 OBSERVATIONS = (dde.icbc.PointSetBC, dde.icbc.PointSetOperatorBC)
+_WITH_NORMALS = (dde.icbc.NeumannBC, dde.icbc.RobinBC)
+# Errors of shape (N, N) may be meant if N is no more than a system's number of components.
+_MOST_COMPONENTS = 9
 
 
 def lacks_normal(bc: Any, places: np.ndarray) -> np.ndarray:
@@ -17,8 +23,26 @@ def lacks_normal(bc: Any, places: np.ndarray) -> np.ndarray:
     DeepXDE takes the mean of their normals there, or either one. As a constraint, one such wrong
     row spoils the whole solution.
     """
-    uses_normal = isinstance(bc, dde.icbc.NeumannBC | dde.icbc.RobinBC)
-    return _is_corner(bc.geom if uses_normal else None, places)
+    return _is_corner(bc.geom if isinstance(bc, _WITH_NORMALS) else None, places)
+
+
+def warn_of_zero_normals(name: str, bc: Any, places: np.ndarray) -> None:
+    if isinstance(bc, _WITH_NORMALS) and len(places):
+        normals = bc.geom.boundary_normal(places[:: 1 + len(places) // 100])
+        if normals.any(1).mean() < 0.5:
+            warn(
+                f"{name} limits no derivative, since the normal is zero at most of its points, as "
+                "it is at the initial time. State an initial velocity with an OperatorBC."
+            )
+
+
+def warn_of_broadcasting(name: str, errors: Sequence[Tensor]) -> None:
+    for each in errors:
+        if each.shape[1:] == each.shape[:1] and each.numel() > _MOST_COMPONENTS**2:
+            warn(
+                f"{name} has an error for each pair of its points. A term of shape (N,) has "
+                "probably met one of shape (N, 1): give every term the shape (N, 1)."
+            )
 
 
 def _is_corner(shape: Any, places: np.ndarray) -> np.ndarray:

@@ -23,6 +23,8 @@ from torch_sqp.integrations.deepxde_conditions import (
     at_rows,
     follow_unknowns,
     lacks_normal,
+    warn_of_broadcasting,
+    warn_of_zero_normals,
 )
 from torch_sqp.integrations.deepxde_targets import paired, weights_of
 from torch_sqp.jacobians.autodiff import may_refuse
@@ -34,6 +36,8 @@ _TWO_SIDED = (dde.icbc.PeriodicBC, dde.icbc.Interface2DBC)
 _FREE_FORM = (dde.icbc.OperatorBC, dde.icbc.PointSetOperatorBC)
 # The most fresh points in a step.
 _MOST_FRESH = 4096
+# The points at which a condition's shape is checked.
+_FEW_POINTS = 32
 
 
 class _Points(NamedTuple):
@@ -78,9 +82,13 @@ class Terms:
         if self._pde is not None:
             self._is_pointwise = self.is_pointwise(functools.partial(self._errors, self._net))
             some = self.points.at(slice(2)) if self._is_pointwise else self.points
-            self.equations = len(self._errors(self._net, some))
-        expected = f"there are {self.equations} equations and {len(bcs)} conditions"
-        self._weights = weights_of(weights, self.equations + len(bcs), expected)
+            self.equations = len(errors := self._errors(self._net, some))
+            warn_of_broadcasting("the equation", errors)
+        self._take_weights(weights)
+
+    def _take_weights(self, weights: Sequence[float] | None) -> None:
+        expected = f"there are {self.equations} equations and {len(self.conditions)} conditions"
+        self._weights = weights_of(weights, self.equations + len(self.conditions), expected)
 
     def is_pointwise(self, errors: Callable[[_Points], Sequence[Tensor]]) -> bool:
         """Whether a point has the same `errors` in another place, and beside other points."""
@@ -151,9 +159,10 @@ class Terms:
             fresh = self.data.geom.random_points(min(self.data.num_domain, _MOST_FRESH), "pseudo")
         return self._like.new_tensor(fresh)
 
-    def objective(self, seed: int | None) -> LeastSquares:
+    def objective(self, seed: int | None, weights: Sequence[float] | None) -> LeastSquares:
         """Given a `seed`, the equation gets fresh points, unless anchors have replaced its own."""
         self._follow_points()
+        self._take_weights(weights)
         points = self.points.at(slice(self._first, None)) if self._is_pointwise else self.points
         if seed is not None and self.data.train_x_all is not self.data.anchors:
             points = points._replace(places=torch.cat([points.places, self._fresh_places(seed)]))
@@ -237,6 +246,9 @@ class _Condition:
             self._arrays.append(places.cpu().numpy().copy())
             self._is_void = torch.from_numpy(lacks_normal(self.bc, self._arrays[-1]))
             self.numbers = torch.arange(self._count_errors(net), device=places.device)
+        if old is None and len(places):
+            warn_of_zero_normals(self.name, self.bc, self._arrays[-1][~self._is_void.numpy()])
+            warn_of_broadcasting(self.name, [self(net, self.numbers[:_FEW_POINTS])])
 
     def _free_form(self, net: nn.Module, points: _Points) -> list[Tensor]:
         with self._terms.forward(net, points) as (inputs, outputs):
