@@ -357,3 +357,25 @@ def test_a_damped_step_is_shared_out_by_the_squares_of_the_units(shape, unit):
     plain, other = (nn.Parameter(torch.zeros(each).double()) for each in (4096, shape))
     SQPGaussNewton([plain, other]).step(LeastSquares(lambda: (plain.sum() + other.sum() - 1)[None]))
     assert (other / plain[0]).flatten().tolist() == pytest.approx([unit**2] * other.numel())
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [
+        lambda: nn.utils.parametrizations.spectral_norm(nn.Linear(3, 6)),
+        lambda: nn.utils.spectral_norm(nn.Linear(3, 6)),
+        lambda: nn.Sequential(nn.utils.spectral_norm(nn.Linear(3, 6)), nn.BatchNorm1d(6)),
+    ],
+    ids=["new", "old", "beside BatchNorm"],
+)
+def test_a_spectral_norm_is_kept_up_to_date(layer):
+    model = nn.Sequential(layer(), nn.Tanh(), nn.Linear(6, 1)).double()
+    x = torch.randn(200, 3).double() + 1
+    y = x[:, :1].sin() + x[:, 1:2] + 0.05 * torch.randn(200, 1)
+    optimizer = SQPGaussNewton(model.parameters())
+    for _ in range(60):
+        loss = optimizer.step(LeastSquares(lambda m, x, y: m(x) - y, model, x, y))
+    assert loss < 0.01
+    assert (model.eval()(x) - y).square().mean().item() == pytest.approx(loss.item(), rel=0.1)
+    first = next(each for each in model.modules() if isinstance(each, nn.Linear))
+    assert torch.linalg.matrix_norm(first.weight, 2).item() == pytest.approx(1, abs=0.05)

@@ -19,6 +19,9 @@ from torch_sqp.evaluation.isolation import ConstraintGuard, RandomState, full_pr
 from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.problem.statement import Statement
 
+# The buffer of spectral_norm's power iteration, in its new and its old form.
+_ITERATED = {"_u", "weight_u"}
+
 
 def _entries(container: Any) -> list[Any]:
     return [*container, *container.values()] if isinstance(container, dict) else list(container)
@@ -109,6 +112,15 @@ class Caller:
                 smooth = self._fn(*args)
                 return smooth.detach(), smooth
             return self._call(args), self._smooth_fn(*args)
+
+    def update_spectral_norms(self) -> None:
+        """Let their power iterations go on, as an ordinary call in training mode would."""
+        modules = self._guard.modules.values()
+        if any(_ITERATED & set(each._buffers.keys()) and each.training for each in modules):
+            with Overrides() as overrides:
+                for norm in self._guard.running_norms():  # The steps take these as constants.
+                    overrides.attribute(norm, "training", False)
+                self._call(self._args)
 
     def moving_norms(self) -> Sequence[nn.Module]:
         """The layers whose running statistics the values depend on, and training changes."""

@@ -111,6 +111,8 @@ class SQPGaussNewton(ConstrainedOptimizer):
         state = self._state
         sample = Sample(problem, blocks, state, self._max_rows, self._steps)
         problem = sample.problem
+        for block in sample.blocks:
+            block.own.update_spectral_norms()
         model = Model(problem, sample.blocks, point, state, self._solver)
         objective.loss, objective.number = model.loss.to(point.dtype), float(model.loss)
 
