@@ -56,7 +56,7 @@ def test_it_ends_on_the_limit_and_resumes_bit_for_bit(kind, options, tmp_path):
     assert_identical(resumed.state_dict(), model.state_dict())
 
 
-@pytest.mark.parametrize(("lr", "limit"), [(1e-3, 0.005), (3e-3, 0.02), (3e-2, 0.2)])
+@pytest.mark.parametrize(("lr", "limit"), [(1e-3, 0.005), (3e-3, 0.02), (3e-2, 0.005), (3e-2, 0.2)])
 def test_it_gains_what_a_lagrangian_gains(lr, limit):
     kl, fall = tuned(lr, limit)
     assert kl < limit + 1e-5

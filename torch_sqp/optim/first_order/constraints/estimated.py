@@ -37,9 +37,10 @@ class Estimated(ConstraintState):
     ages: Tensor | None = saved_as("ages", None)
     # The step of the last exact evaluation.
     evaluated_at: int = saved_as("evaluated_at", 0)
-    # The values at the last update, and their standard errors.
+    # The values at the last update, their standard errors, and the part of those that is a trend.
     earlier_values: Tensor | None = saved_as("earlier_values", None)
     noise: Tensor | None = saved_as("noise", None)
+    trend: Tensor | None = saved_as("trend", None)
     # The running mean of each row's error's sign, while it has a multiplier.
     signs: Tensor | None = saved_as("signs", None)
     # Whether the violation stands out from the noise, though the multipliers have had their time.
@@ -88,11 +89,13 @@ class Estimated(ConstraintState):
             return torch.zeros_like(self.values)
         limits, values, sides = self.constraint.limits, self.values, self.multipliers.sign()
         renewed = constants.UPDATE_INTERVAL * self._batch_share(context)
-        change = (values - earlier).abs() / (2 * renewed) ** 0.5
-        # It starts at zero, as the first changes are mostly the model's own movement.
-        noise = torch.zeros_like(change) if self.noise is None else self.noise
-        self.noise = noise.lerp(change, constants.BATCH_SHARE)
-        floor = constants.SIGNIFICANT * self.noise + TINY
+        change = (values - earlier) / (2 * renewed) ** 0.5
+        # They start at zero, as the first changes are mostly the model's own movement.
+        noise, trend = (0 * change if each is None else each for each in (self.noise, self.trend))
+        self.noise = noise.lerp(change.abs(), constants.BATCH_SHARE)
+        self.trend = trend.lerp(change, constants.BATCH_SHARE)
+        # A trend excuses a violation only while a lower lr may yet remove the steps' scatter.
+        floor = constants.SIGNIFICANT * (self.noise - (1 - context.ratio) * self.trend.abs()) + TINY
         self.is_violated = bool((limits.excess(values).abs() > floor).any())
         aims = torch.where(sides > 0, limits.upper, limits.lower).where(sides != 0, values)
         error, before = sides * (values - aims), sides * (earlier - aims)
