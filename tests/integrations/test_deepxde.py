@@ -250,6 +250,18 @@ def test_a_deeponet_learns_to_integrate_from_draws(source):
     assert np.abs(model.predict(inputs) - expected).max() < 1e-3
 
 
+def test_an_operators_first_step_takes_all_of_its_room():
+    def first_loss(**options):
+        dde.config.set_random_seed(0)
+        equation = dde.data.PDE(dde.geometry.TimeDomain(0, 1), lambda x, u, f: u - f, [], 20)
+        data = dde.data.PDEOperatorCartesianProd(equation, dde.data.PowerSeries(3), SENSORS, 60)
+        net = dde.nn.DeepONetCartesianProd([5, 32], [1, 32, 32], "tanh", "Glorot normal")
+        train(model := dde.Model(data, net), 1, options=options, verbose=0)
+        return model.opt.last_step.loss
+
+    assert first_loss() == first_loss(max_rows=1024) != first_loss(max_rows=None)
+
+
 def test_an_operator_that_mixes_points_is_refused():
     functions, areas = integrals(4)
     data = dde.data.TripleCartesianProd((functions, SENSORS), areas, (functions, SENSORS), areas)

@@ -19,6 +19,7 @@ from torch_sqp.integrations.deepxde_targets import TARGETS, check_pairs, fit
 from torch_sqp.integrations.deepxde_terms import Terms
 from torch_sqp.optim.first_order.adam import SQPAdam
 from torch_sqp.optim.gauss_newton.optimizer import SQPGaussNewton
+from torch_sqp.optim.gauss_newton.sample import ROWS
 from torch_sqp.problem.constraint import Constraint
 
 __all__ = ["train"]
@@ -85,7 +86,9 @@ def train(
         for each in (terms.conditions if terms else [])
         if each.is_hard
     ]
-    opt = optimizer(parameters, constraints=constraints, **(options or {}))
+    # Small first draws bend an operator between its places, and no fresh points would mend that.
+    defaults: dict[str, Any] = {"max_rows": ROWS} if is_operator and draws else {}
+    opt = optimizer(parameters, constraints=constraints, **defaults | (options or {}))
     if variables:
         _save_with(opt, variables)
     model.compile(

@@ -24,10 +24,10 @@ from torch_sqp.problem.resampled import ResampledConstraint
 # The share of a condition's points that stay.
 _KEPT = 0.25
 # The rows of a step, and the constraints' share if both they and the residuals could fill it.
-_ROWS, _CONSTRAINT_SHARE = 1024, 3 / 8
-# In parameter space m residuals cost m n². A step takes as many as cost about what `_ROWS` do in
+ROWS, _CONSTRAINT_SHARE = 1024, 3 / 8
+# In parameter space m residuals cost m n². A step takes as many as cost about what `ROWS` do in
 # sample space, up to a number at which evaluating them is the greater cost.
-_WORK, _MOST_RESIDUALS = _ROWS**3, 2**17
+_WORK, _MOST_RESIDUALS = ROWS**3, 2**17
 # Far from a solution a few residuals show the way as well as many, and cost much less. So a draw
 # begins at this share of its room, and fills it after so many steps.
 _FIRST_SHARE, _GROWING_STEPS = 1 / 3, 200
@@ -54,7 +54,7 @@ class Sample:
         first, progress = min(_NARROW / n, 1) ** 0.5, step / _GROWING_STEPS
         # Without damping a wide network fits any draw exactly, and a small one misleads it.
         progress += (1 - first) * max(math.log(state.damping, LEAST_DAMPING), 0)
-        rows = max_rows or int(_ROWS * first ** max(1 - progress, 0))
+        rows = max_rows or int(ROWS * first ** max(1 - progress, 0))
         residuals = [each for _, each in blocks]
         room = max(rows - sum(each.size for each in residuals), int(_CONSTRAINT_SHARE * rows))
         # By name, the new points (k, D) of a resampled condition, or their numbers (k,) in a pool.
