@@ -16,7 +16,7 @@ from torch_sqp import NonFiniteError, SQPAdam
 
 Settings = dict[str, float]
 Result = dict[str, float]
-_TURN = 50
+_TURN, _WARM_UP = 50, 3
 
 
 def _turns(
@@ -32,7 +32,7 @@ def _turns(
         schedule.step()
         if count % _TURN == 0:
             yield
-    if METHODS[method].restores:
+    if METHODS[method].restores and steps > _WARM_UP:
         if not isinstance(optimizer, SQPAdam):
             optimizer = SQPAdam(model.parameters(), constraints=workload.constraint(model))
         optimizer.restore()
@@ -67,7 +67,7 @@ def train(workload: Workload, entrants: dict[str, Settings], seed: int, steps: i
 
 def side_by_side(name: str, entrants: dict[str, Settings], seed: int) -> list[Result]:
     workload = WORKLOADS[name]
-    train(workload, entrants, seed, 3)  # The first steps in a process import lazily.
+    train(workload, entrants, seed, _WARM_UP)  # A process's first steps import lazily.
     return train(workload, entrants, seed, workload.steps)
 
 
