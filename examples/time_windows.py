@@ -1,4 +1,4 @@
-"""The chaotic Kuramoto-Sivashinsky equation, marched in windows of time. It takes ten minutes.
+"""The chaotic Kuramoto-Sivashinsky equation, marched in windows of time. It takes minutes.
 
 u_t + a u u_x + b u_xx + c u_xxxx = 0 cannot be learnt over its whole interval at once. So each
 short window starts from where the last one ended, which is its one hard condition.
