@@ -135,6 +135,5 @@ def _measure(name: str, steps: int | None = None) -> list[str]:
 
 
 def beside_projecting() -> None:
-    torch.set_num_threads(1)
     rows = [[*_measure(name)[:-1], meters.in_new_process(_measure, name, 5)[-1]] for name in _CASES]
     print_table(["", "violation", "loss", "time / rival's", "ms a step", "MB, both"], rows)
