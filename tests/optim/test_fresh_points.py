@@ -6,6 +6,7 @@ import torch
 from tests.optim.test_many_points import Recorded, misfit, uniform
 from tests.support import assert_identical, through_disk
 from torch_sqp import LeastSquares, SQPGaussNewton, physics
+from torch_sqp.optim.gauss_newton.retention import Block
 
 
 def front(x):
@@ -34,6 +35,16 @@ def test_a_front_that_few_points_fall_into_is_learnt_and_stays(is_pool):
     for start in range(0, 300, 25):
         errors.append(task.run(draws[start : start + 25]).fn.fn(task.u, grid).abs().max().item())
     assert max(errors[-4:]) < 3e-4
+
+
+def test_a_retained_point_stays_when_its_residual_no_longer_stands_out():
+    u, points = Front().u, uniform(64, 1)
+    block = LeastSquares(lambda u, x: u(x)[:, 0], u, points)
+    optimizer = SQPGaussNewton(u.parameters())
+    ((factor, whole),) = optimizer._residuals.of(block, optimizer._problem())
+    earlier = torch.linspace(0.4, 0.6, 16).double()[:, None]
+    staying = Block.of(factor, whole, None, earlier).retained(torch.ones(80), torch.Generator())
+    assert len(staying) >= 12 and torch.isin(staying, earlier).all()
 
 
 def test_retained_points_are_within_max_rows_and_no_part_of_the_reported_loss():

@@ -16,7 +16,7 @@ from torch_sqp.evaluation.evaluator import Evaluator
 _OUTSTANDING = 25.0
 # The retained points' weight and their most number, beside the step's own.
 _WEIGHT, _SHARE = 0.01, 0.25
-# The chance that a step releases a point anyway. Or those that no step can fit would gather.
+# The chance that a step releases a point. Without it those that no step can fit would gather.
 _RELEASE = 1 / 32
 # Random points come within so many of their mean gaps of the domain's ends, 99 times in 100.
 _MARGIN = 5
@@ -67,6 +67,8 @@ class Block(NamedTuple):
         assert points is not None
         sizes = residuals.cpu().view(len(points), -1).norm(dim=1)
         stays = sizes > _OUTSTANDING * sizes[:count].median()
+        # A retained point's residual is small only for as long as steps see it.
+        stays[count:] = sizes[count:] > 0
         stays &= torch.rand(len(sizes), generator=generator, device="cpu") >= _RELEASE
         if not (number := min(int(stays.sum()), int(_SHARE * count))):
             return None
