@@ -359,6 +359,15 @@ def test_a_damped_step_is_shared_out_by_the_squares_of_the_units(shape, unit):
     assert (other / plain[0]).flatten().tolist() == pytest.approx([unit**2] * other.numel())
 
 
+@pytest.mark.parametrize(("damping", "unit"), [(100, 1 / 2), (1e-13**0.5, 2**-0.5), (1e-13, 1)])
+def test_a_hidden_layers_unit_rises_to_1_as_the_damping_falls(damping, unit):
+    plain, hidden = (nn.Parameter(torch.zeros(each).double()) for each in (1, (16, 16)))
+    optimizer = SQPGaussNewton([plain, hidden])
+    optimizer._state = replace(optimizer._state, damping=damping)
+    optimizer.step(LeastSquares(lambda: plain + hidden.sum() - 0.1))
+    assert (hidden / plain).flatten().tolist() == pytest.approx([unit**2] * 256)
+
+
 @pytest.mark.parametrize(
     "layer",
     [

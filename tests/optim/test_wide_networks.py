@@ -120,3 +120,22 @@ def test_a_mean_over_data_is_a_constraint_on_the_mean():
     for _ in range(25):
         optimizer.step(LeastSquares(lambda u, x: u(x)[:, 0] - x[:, 0] - 1.5, u, x))
     assert u(x).mean().item() == pytest.approx(2.0, abs=1e-3)
+
+
+@pytest.mark.parametrize("width", [8, WIDTH])
+def test_a_coefficient_on_a_tiny_scale_is_found_beside_a_network_of_any_width(width):
+    torch.manual_seed(0)
+    u = physics.network([0], [1], width=width, depth=2).double()
+    rate, x = torch.nn.Parameter(torch.tensor(1e-9).double()), torch.linspace(0, 1, 30).double()
+    x = x[:, None]
+
+    def decay(u, x):
+        return physics.gradient(u, x) + 1e9 * rate * u(x)
+
+    def misfit(u, x):
+        return u(x) - (-3 * x).exp()
+
+    optimizer = SQPGaussNewton([*u.parameters(), rate])
+    for _ in range(25):
+        optimizer.step(LeastSquares(decay, u, x) + LeastSquares(misfit, u, x))
+    assert 1e9 * rate.item() == pytest.approx(3, rel=1e-3)

@@ -26,8 +26,8 @@ _BAND = 128
 LEAST_DAMPING = 1e-13
 # Multiplying two terms' products entry by entry costs as much as so many more columns.
 _OVERHEAD = 32
-# Factors are tried only where they would save this much with one term a row.
-_LEAST_GAIN = 12
+# Factors are tried only where they could pay with so many terms a row: a value and a derivative.
+_LEAST_TERMS = 2
 
 # Some rows of J, and their derivatives with respect to one parameter tensor.
 Strip = tuple[slice, Rows]
@@ -37,14 +37,15 @@ class Matrix:
     """A float64 J (m, n): the `stored` columns, in order, and those that are `factored`.
 
     Each of the latter is a span of columns and its strips. Rows in no strip are zero there.
+    `is_stored` (n,) marks the former.
     """
 
     def __init__(self, stored: Tensor, factored: Sequence[tuple[slice, list[Strip]]] = ()) -> None:
         self.stored, self._factored, self.m = stored, factored, len(stored)
         n = stored.shape[1] + sum(span.stop - span.start for span, _ in factored)
-        self._is_stored = stored.new_ones(n, dtype=torch.bool)
+        self.is_stored = stored.new_ones(n, dtype=torch.bool)
         for span, _ in factored:
-            self._is_stored[span] = False
+            self.is_stored[span] = False
         # The factors by which `scale` has multiplied the columns that are not stored.
         self._scales = stored.new_ones(n)
 
@@ -83,14 +84,14 @@ class Matrix:
     def scale(self, factors: Tensor) -> None:
         """Multiply the columns by `factors` (n,), which are equal within a factored weight."""
         if factors.ne(1).any():
-            self.stored.mul_(factors[self._is_stored])
+            self.stored.mul_(factors[self.is_stored])
             self._scales = self._scales * factors
             vars(self).pop("squares", None)
             vars(self).pop("gram", None)
 
     def times(self, vector: Tensor) -> Tensor:
         """J v, (m,)."""
-        product, scaled = self.stored @ vector[self._is_stored], vector * self._scales
+        product, scaled = self.stored @ vector[self.is_stored], vector * self._scales
         for columns, strips in self._factored:
             for span, rows in strips:
                 product[span] += _times(rows, scaled[columns])
@@ -104,7 +105,7 @@ class Matrix:
                 own = multipliers[span]
                 part = rows.transposed_times(own) if isinstance(rows, Outer) else own @ rows
                 product[columns] += part.flatten()
-        return (product * self._scales).masked_scatter_(self._is_stored, multipliers @ self.stored)
+        return (product * self._scales).masked_scatter_(self.is_stored, multipliers @ self.stored)
 
     @cached_property
     def squares(self) -> Tensor:
@@ -151,7 +152,7 @@ def _factors(strips: list[Strip], m: int) -> list[Strip] | None:
     if not outers or not have_same_normals(outers):
         return None
     i, j = outers[0].left.shape[2], outers[0].right.shape[2]
-    if i * j <= _LEAST_GAIN * (i + j + _OVERHEAD):
+    if i * j <= _LEAST_TERMS**2 * (i + j + _OVERHEAD):
         return None
     result = [(span, _widened(r.merged() if isinstance(r, Outer) else r)) for span, r in strips]
     terms = sum(rows.left.shape[:2].numel() for _, rows in result if isinstance(rows, Outer))

@@ -89,7 +89,7 @@ class Model:
         is_tall, is_bounded = count > TALL * n, problem.flat.room(self._start) is not None
         evaluators = [*self._residuals, *problem.evaluators.values()]
         matrix = Matrix.of(evaluators, self._values, may_factor=not (is_tall or is_bounded))
-        self._units = self._measure(matrix)
+        self._units = self._measure(matrix, own_sizes(problem.flat, self._start, state.undamped))
 
         weights = torch.cat([block.weights for block in blocks])
         self.loss = torch.stack(list(map(Block.loss, blocks, residuals))).sum()
@@ -111,12 +111,12 @@ class Model:
         if state.centre is not None and len(state.centre) == rows:
             self._shift[count:] = state.centre / (2 * shares)
 
-    def _measure(self, matrix: Matrix) -> Tensor:
-        """Find the parameters' units (n,), and put `matrix` into them."""
+    def _measure(self, matrix: Matrix, units: Tensor) -> Tensor:
+        """Adapt the parameters' `units` (n,) to the rows, and put `matrix` into them."""
         problem, count = self._problem, self._count
-        units, excess = own_sizes(problem.flat, self._start), self._limits.excess(self._values)
-        if matrix.stored.shape[1] == len(units):
-            units = refined(units, self._start, matrix.stored, excess, count)
+        at, excess = matrix.is_stored, self._limits.excess(self._values)
+        if at.any():
+            units[at] = refined(units[at], self._start[at], matrix.stored, excess, count)
         matrix.scale(units)
         for span, evaluators, values_at in (
             (slice(count, None), problem.evaluators.values(), problem.values_at),

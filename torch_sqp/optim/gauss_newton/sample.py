@@ -7,7 +7,6 @@ is kept for as long as it matters, as in the exchange method for infinitely many
 """
 
 import copy
-import math
 from typing import Any
 
 import torch
@@ -16,7 +15,6 @@ from torch import Tensor
 from torch_sqp.evaluation.evaluator import Evaluator
 from torch_sqp.evaluation.problem import Problem
 from torch_sqp.evaluation.residuals import check_rows
-from torch_sqp.optim.gauss_newton.matrix import LEAST_DAMPING
 from torch_sqp.optim.gauss_newton.retention import Block
 from torch_sqp.optim.gauss_newton.state import State
 from torch_sqp.problem.resampled import ResampledConstraint
@@ -53,7 +51,7 @@ class Sample:
         n, generator = whole.flat.n, torch.Generator().manual_seed(step)
         first, progress = min(_NARROW / n, 1) ** 0.5, step / _GROWING_STEPS
         # Without damping a wide network fits any draw exactly, and a small one misleads it.
-        progress += (1 - first) * max(math.log(state.damping, LEAST_DAMPING), 0)
+        progress += (1 - first) * state.undamped
         rows = max_rows or int(ROWS * first ** max(1 - progress, 0))
         residuals = [each for _, each in blocks]
         room = max(rows - sum(each.size for each in residuals), int(_CONSTRAINT_SHARE * rows))
