@@ -359,11 +359,14 @@ def test_a_damped_step_is_shared_out_by_the_squares_of_the_units(shape, unit):
     assert (other / plain[0]).flatten().tolist() == pytest.approx([unit**2] * other.numel())
 
 
-@pytest.mark.parametrize(("damping", "unit"), [(100, 1 / 2), (1e-13**0.5, 2**-0.5), (1e-13, 1)])
-def test_a_hidden_layers_unit_rises_to_1_as_the_damping_falls(damping, unit):
+@pytest.mark.parametrize(
+    ("damping", "steps", "unit"),
+    [(100, 999, 1 / 2), (1e-13, 0, 1 / 2), (1e-13**0.5, 999, 2**-0.5), (1e-13, 999, 1)],
+)
+def test_a_hidden_layers_unit_rises_to_1_late_and_at_the_least_damping(damping, steps, unit):
     plain, hidden = (nn.Parameter(torch.zeros(each).double()) for each in (1, (16, 16)))
     optimizer = SQPGaussNewton([plain, hidden])
-    optimizer._state = replace(optimizer._state, damping=damping)
+    optimizer._state, optimizer._steps = replace(optimizer._state, damping=damping), steps
     optimizer.step(LeastSquares(lambda: plain + hidden.sum() - 0.1))
     assert (hidden / plain).flatten().tolist() == pytest.approx([unit**2] * 256)
 

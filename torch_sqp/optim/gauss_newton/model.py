@@ -1,7 +1,6 @@
 """Residuals and constraints linearised at one point, and the trial steps that follow from them."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,10 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_sqp.common.tensors import largest, widened
-from torch_sqp.evaluation.problem import Problem
 from torch_sqp.optim.gauss_newton.matrix import LEAST_DAMPING, Matrix
 from torch_sqp.optim.gauss_newton.retention import Block
-from torch_sqp.optim.gauss_newton.sample import TALL
+from torch_sqp.optim.gauss_newton.sample import TALL, Sample
 from torch_sqp.optim.gauss_newton.state import State
 from torch_sqp.optim.gauss_newton.system import Reduction, System
 from torch_sqp.optim.gauss_newton.units import Rows, extent, own_sizes, refined, stretch
@@ -67,14 +65,8 @@ class Model:
         size: The squared norm of all values, by which a step recognises the last one's points.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        blocks: Sequence[Block],
-        point: Tensor,
-        state: State,
-        solver: str,
-    ) -> None:
+    def __init__(self, sample: Sample, point: Tensor, state: State, solver: str) -> None:
+        problem, blocks = sample.problem, sample.blocks
         self._reduction: Reduction | None = None
         self._problem, self._point, self._start = problem, point, widened(point)
         self._residuals = [block.evaluator for block in blocks]
@@ -89,7 +81,7 @@ class Model:
         is_tall, is_bounded = count > TALL * n, problem.flat.room(self._start) is not None
         evaluators = [*self._residuals, *problem.evaluators.values()]
         matrix = Matrix.of(evaluators, self._values, may_factor=not (is_tall or is_bounded))
-        self._units = self._measure(matrix, own_sizes(problem.flat, self._start, state.undamped))
+        self._units = self._measure(matrix, own_sizes(problem.flat, self._start, sample.lateness))
 
         weights = torch.cat([block.weights for block in blocks])
         self.loss = torch.stack(list(map(Block.loss, blocks, residuals))).sum()

@@ -113,7 +113,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
         problem = sample.problem
         for block in sample.blocks:
             block.own.update_spectral_norms()
-        model = Model(problem, sample.blocks, point, state, self._solver)
+        model = Model(sample, point, state, self._solver)
         objective.loss, objective.number = model.loss.to(point.dtype), float(model.loss)
 
         state, share = state.met(model.size)

@@ -7,6 +7,7 @@ is kept for as long as it matters, as in the exchange method for infinitely many
 """
 
 import copy
+import math
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor
 from torch_sqp.evaluation.evaluator import Evaluator
 from torch_sqp.evaluation.problem import Problem
 from torch_sqp.evaluation.residuals import check_rows
+from torch_sqp.optim.gauss_newton.matrix import LEAST_DAMPING
 from torch_sqp.optim.gauss_newton.retention import Block
 from torch_sqp.optim.gauss_newton.state import State
 from torch_sqp.problem.resampled import ResampledConstraint
@@ -37,7 +39,10 @@ TALL = 2
 
 
 class Sample:
-    """`problem` and `blocks` are those given, at the points that are drawn for this `step`."""
+    """`problem` and `blocks` are those given, at the points that are drawn for this `step`.
+
+    `lateness` rises from 0 to 1, which it is once steps have their full size and least damping.
+    """
 
     def __init__(
         self,
@@ -50,8 +55,10 @@ class Sample:
         self._whole, self.problem, self._earlier = whole, copy.copy(whole), state.retained
         n, generator = whole.flat.n, torch.Generator().manual_seed(step)
         first, progress = min(_NARROW / n, 1) ** 0.5, step / _GROWING_STEPS
+        undamped = max(math.log(state.damping, LEAST_DAMPING), 0)
+        self.lateness = min(progress, 1) * undamped
         # Without damping a wide network fits any draw exactly, and a small one misleads it.
-        progress += (1 - first) * state.undamped
+        progress += (1 - first) * undamped
         rows = max_rows or int(ROWS * first ** max(1 - progress, 0))
         residuals = [each for _, each in blocks]
         room = max(rows - sum(each.size for each in residuals), int(_CONSTRAINT_SHARE * rows))

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch_sqp.optim.checkpoint import formats
 from torch_sqp.optim.checkpoint.columns import Conversion
 from torch_sqp.optim.checkpoint.formats import Change, saved_as
-from torch_sqp.optim.gauss_newton.matrix import LEAST_DAMPING
 
 # A settled step that has not cut the violation by this factor multiplies the stiffness by it.
 _STIFFENING = 4.0
@@ -47,11 +46,6 @@ class State(formats.State):
     retained: dict[int, tuple[float, Tensor | None]] = saved_as("retained", default_factory=dict)
     # By constraint, the violation beyond which the run counts as moving away.
     alarms: dict[str, float] = saved_as("alarms", default_factory=dict)
-
-    @property
-    def undamped(self) -> float:
-        """How far the damping has fallen, on a log scale: 0 at its first value, 1 at its least."""
-        return max(math.log(self.damping, LEAST_DAMPING), 0.0)
 
     def met(self, size: float) -> tuple["State", float]:
         """Note a step whose values have this `size`. Also returns the share of it to take.

@@ -38,28 +38,28 @@ class Rows(NamedTuple):
     values_at: Callable[[Tensor], Tensor]
 
 
-def own_sizes(flat: FlatParameters, point: Tensor, undamped: float) -> Tensor:
+def own_sizes(flat: FlatParameters, point: Tensor, lateness: float) -> Tensor:
     """For each entry of `point` (n,), its tensor's root mean square, or its least unit."""
     units, most_entries = [], max(flat.sizes)
     for part, tensor in zip(point.split(flat.sizes), flat.tensors, strict=True):
         size = part.square().mean().sqrt()
-        units.append(size.clamp(min=_least_unit(tensor, most_entries, undamped)).expand_as(part))
+        units.append(size.clamp(min=_least_unit(tensor, most_entries, lateness)).expand_as(part))
     return torch.cat(units)
 
 
-def _least_unit(tensor: Tensor, most_entries: int, undamped: float) -> float:
+def _least_unit(tensor: Tensor, most_entries: int, lateness: float) -> float:
     """1, and less for a hidden layer's weights and for a coefficient beside a network.
 
     In equal units the hidden layers' many entries take nearly all of a step, and the first layer,
     which sets how fine a detail the network can show, hardly moves. A lone coefficient could go as
     far as a whole layer, and jump over a pole at zero. The two powers are measured, not derived.
 
-    At the least damping, where `undamped` is 1, a finer unit would only be more damping, and
-    would cost the last digit.
+    Late in a run the least damping limits the accuracy, and a finer unit would only add to it. So
+    a hidden layer's rises to 1 with `Sample.lateness`.
     """
     if tensor.dim() == 0:
         return most_entries ** (-1 / 3)
-    return 1.0 if tensor.dim() == 1 else max(min(tensor.shape), 1) ** ((undamped - 1) / 4)
+    return 1.0 if tensor.dim() == 1 else max(min(tensor.shape), 1) ** ((lateness - 1) / 4)
 
 
 def refined(units: Tensor, point: Tensor, jacobian: Tensor, excess: Tensor, count: int) -> Tensor:
