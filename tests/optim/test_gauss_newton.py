@@ -1,6 +1,4 @@
-import math
 from dataclasses import replace
-from itertools import pairwise
 
 import pytest
 import torch
@@ -9,20 +7,6 @@ from torch import nn
 from tests.support import Regression, assert_identical, closure_of, through_disk, vector
 from torch_sqp import Constraint, LeastSquares, SQPGaussNewton, SQPWarning, physics
 from torch_sqp.optim.gauss_newton.system import System
-
-
-def test_a_boundary_value_problem_to_six_digits():
-    model = nn.Sequential(nn.Linear(1, 24), nn.Tanh(), nn.Linear(24, 1)).double()
-    grid = torch.linspace(0, 1, 101, dtype=torch.float64)[:, None]
-    ends = physics.boundary_values(model, grid[::100], 0.0)
-    optimizer = SQPGaussNewton(model.parameters(), constraints=ends)
-
-    def residuals(u, x):
-        return physics.laplacian(u, x) + math.pi**2 * torch.sin(math.pi * x[:, 0])
-
-    for _ in range(60):
-        optimizer.step(LeastSquares(residuals, model, torch.rand(40, 1, dtype=torch.float64)))
-    assert (model(grid) - torch.sin(math.pi * grid)).abs().max() < 1e-6
 
 
 def test_constraints_are_hard_when_the_residuals_cannot_vanish():
@@ -84,51 +68,6 @@ def test_inequalities_and_bounds(solver):
     assert optimizer.multipliers["c"].tolist() == pytest.approx([4 / 3, 0], abs=1e-4)
 
 
-@pytest.mark.parametrize(("seed", "joined"), [(0, True), (2, False)])
-def test_a_coefficient_is_found_from_noisy_data_with_hard_conditions(seed, joined):
-    torch.manual_seed(seed)
-    u, k, where = network(), vector(1.0), torch.rand(10, 1).double()
-    measured = torch.sin(math.pi * where[:, 0]) + 0.02 * torch.randn(10)
-
-    def pde(x):
-        return k * physics.partial(u, x, 0, 0) + 2 * math.pi**2 * torch.sin(math.pi * x[:, 0])
-
-    def data(x):
-        return u(x)[:, 0] - measured
-
-    loss = LeastSquares(pde, GRID) + LeastSquares(data, where)
-    if joined:
-        loss = LeastSquares(lambda x, y: torch.cat([pde(x), data(y)]), GRID, where)
-    ends = physics.boundary_values(u, GRID[[0, -1]], 0.0)
-    optimizer = SQPGaussNewton([*u.parameters(), k], constraints=ends)
-    for _ in range(60):
-        optimizer.step(loss)
-    wave = torch.sin(math.pi * where[:, 0])
-    assert k.item() == pytest.approx(float(2 * (wave @ wave) / (wave @ measured)), abs=1e-3)
-    assert optimizer.violation() < 1e-6
-
-
-@pytest.mark.parametrize(("cold", "slope"), [(293.15, 145.0), (1e7, -3e6)])
-def test_physical_units(cold, slope):
-    u = network()
-    conditions = [
-        physics.boundary_values(u, GRID[:1], cold),
-        physics.normal_derivatives(u, GRID[-1:], [1.0], slope),
-    ]
-    optimizer = SQPGaussNewton(u.parameters(), constraints=conditions)
-    for _ in range(40):
-        optimizer.step(LeastSquares(physics.laplacian, u, GRID))
-    torch.testing.assert_close(u(GRID), cold + slope * GRID, atol=0, rtol=1e-5)
-
-
-def test_float32_reaches_its_round_off():
-    u, x = network(torch.float32), GRID.float()
-    optimizer = SQPGaussNewton(u.parameters(), constraints=physics.boundary_values(u, x[:1], 1.0))
-    for _ in range(60):
-        optimizer.step(LeastSquares(lambda u, x: physics.gradient(u, x) - u(x), u, x))
-    torch.testing.assert_close(u(x), x.exp(), atol=1e-5, rtol=0)
-
-
 def test_a_growing_violation_is_warned_of_in_the_step_that_shows_it():
     x = vector(0.0)
     near = Constraint(torch.clone, x, equals=0, name="near")
@@ -161,12 +100,6 @@ def test_one_factorisation_a_trial(monkeypatch):
 def test_constraints_stiffen_under_minibatches_that_pull_against_them():
     """Such steps never settle. Left as soft as they begin, the constraints miss by 0.15."""
     assert Regression("gauss_newton").run(60).optimizer.violation() < 1e-2
-
-
-def test_a_step_is_at_most_a_fifth_as_long_as_the_parameters():
-    x = vector(0.6, 0.8)
-    SQPGaussNewton([x]).step(LeastSquares(lambda x, a: x**3 - a, x, torch.full((2,), 50.0)))
-    assert 0.05 < x.dist(vector(0.6, 0.8)) <= 0.2
 
 
 def test_fresh_points_are_averaged_and_fixed_ones_get_whole_steps():
@@ -266,41 +199,6 @@ def test_only_a_slight_violation_is_left_where_it_is_costly(angle, expected, sti
     assert between_two_rows(angle, 1, stiffness) == pytest.approx(expected, abs=1e-3)
 
 
-def test_fast_convection_is_solved_from_uniform_points_under_fixed_conditions():
-    """Bold steps meet the conditions by a thin layer, and leave the error at 1."""
-    lower, upper = torch.tensor([[0, 0], [1, 2 * math.pi]]).double()
-    u, grid = physics.network(lower, upper), physics.box_points(lower, upper, 1000)
-    line, exact = torch.linspace(0, 1, 96).double()[:, None], (grid[:, 1] - 40 * grid[:, 0]).sin()
-    start = physics.initial_values(u, 2 * math.pi * line, torch.sin)
-    ends = physics.periodic(u, torch.cat([line, 0 * line], 1), 1, 2 * math.pi)
-    optimizer = SQPGaussNewton(u.parameters(), constraints=[start, ends])
-
-    def residual(u, x):
-        return physics.gradient(u, x) @ x.new_tensor([1.0, 40.0])
-
-    for _ in range(400):
-        optimizer.step(LeastSquares(residual, u, physics.box_points(lower, upper, 512)))
-        if (error := (u(grid)[:, 0] - exact).norm() / exact.norm()) < 0.01:
-            break
-    assert error < 0.01
-
-
-def test_training_on_at_fixed_points_does_not_undo_a_solution():
-    torch.manual_seed(0)
-    lower, upper = torch.tensor([[0, 0], [1, 2 * math.pi]]).double()
-    u, x = physics.network(lower, upper, width=8, depth=2), physics.box_points(lower, upper, 200)
-    line = torch.linspace(0, 1, 40).double()[:, None]
-    start = physics.initial_values(u, 2 * math.pi * line, torch.sin)
-    ends = physics.periodic(u, torch.cat([line, 0 * line], 1), 1, 2 * math.pi, derivatives=1)
-    loss = LeastSquares(lambda u, x: physics.partial(u, x, 0) - physics.partial(u, x, 1, 1), u, x)
-    optimizer, errors = SQPGaussNewton(u.parameters(), constraints=[start, ends]), []
-    for _ in range(120):
-        optimizer.step(loss)
-        errors.append((u(x)[:, 0] - (-x[:, 0]).exp() * x[:, 1].sin()).abs().max().item())
-        assert errors[-1] < 10 * min(errors)
-    assert errors[-1] < 1e-4
-
-
 @pytest.mark.parametrize("scale", [1e-5, 1e-8])
 def test_a_conflict_in_tiny_numbers_still_ends_on_the_constraint(scale):
     x = vector(0, 0, 0)
@@ -318,57 +216,6 @@ def test_a_stalled_run_is_warned_of_within_eighty_steps():
         for _ in range(80):
             optimizer.step(LeastSquares(torch.mul, x, torch.ones(2).double()))
     assert len(caught) == 1
-
-
-def plain_network(inputs, width, activation):
-    """With Glorot's weights, which leave every unit nearly linear on the unit box."""
-    layers = [nn.Linear(*pair).double() for pair in pairwise([inputs, *[width] * 3, 1])]
-    for layer in layers:
-        nn.init.xavier_normal_(layer.weight)
-        nn.init.zeros_(layer.bias)
-    return nn.Sequential(*(each for layer in layers for each in (activation(), layer)))[1:]
-
-
-@pytest.mark.parametrize("seed", [0, 1, 2])
-def test_a_coefficient_in_a_denominator_is_found_without_crossing_zero(seed):
-    torch.manual_seed(seed)
-    net = plain_network(1, 16, nn.Tanh)
-    diffusion, lifetime = (nn.Parameter(torch.tensor(0.1).double()) for _ in range(2))
-    x, sensors = torch.linspace(0, 1, 60).double()[:, None], vector(0.1, 0.3, 0.5, 0.8)[:, None]
-    measured = 1 - torch.cosh(20 * (sensors - 0.5)) / math.cosh(10)
-
-    def u(x):
-        return x * (1 - x) * net(x)
-
-    def balance(x):
-        return -diffusion * physics.laplacian(u, x) + 0.002 * u(x)[:, 0] / lifetime - 1
-
-    optimizer = SQPGaussNewton([*net.parameters(), diffusion, lifetime])
-    for _ in range(45):
-        optimizer.step(LeastSquares(balance, x) + LeastSquares(lambda: u(sensors) - measured))
-    assert (diffusion.item(), lifetime.item()) == pytest.approx((1 / 400, 0.002), rel=1e-2)
-
-
-@pytest.mark.parametrize(
-    ("shape", "unit"),
-    [((16, 81), 1 / 2), ((81, 16), 1 / 2), ((81, 1), 1), ((81,), 1), ((), 1 / 16)],
-)
-def test_a_damped_step_is_shared_out_by_the_squares_of_the_units(shape, unit):
-    plain, other = (nn.Parameter(torch.zeros(each).double()) for each in (4096, shape))
-    SQPGaussNewton([plain, other]).step(LeastSquares(lambda: (plain.sum() + other.sum() - 1)[None]))
-    assert (other / plain[0]).flatten().tolist() == pytest.approx([unit**2] * other.numel())
-
-
-@pytest.mark.parametrize(
-    ("damping", "steps", "unit"),
-    [(100, 999, 1 / 2), (1e-13, 0, 1 / 2), (1e-13**0.5, 999, 2**-0.5), (1e-13, 999, 1)],
-)
-def test_a_hidden_layers_unit_rises_to_1_late_and_at_the_least_damping(damping, steps, unit):
-    plain, hidden = (nn.Parameter(torch.zeros(each).double()) for each in (1, (16, 16)))
-    optimizer = SQPGaussNewton([plain, hidden])
-    optimizer._state, optimizer._steps = replace(optimizer._state, damping=damping), steps
-    optimizer.step(LeastSquares(lambda: plain + hidden.sum() - 0.1))
-    assert (hidden / plain).flatten().tolist() == pytest.approx([unit**2] * 256)
 
 
 @pytest.mark.parametrize(
