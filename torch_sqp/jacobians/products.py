@@ -61,6 +61,12 @@ class Products(Operator):
         total = sum(float(inverse_metric[span].sum()) for span in self._spans)
         return self.row_lengths.square() * (total / sum(each.numel() for each in self._inputs))
 
+    def flattened(self, inverse_metric: Tensor) -> Tensor:
+        flat = inverse_metric.clone()
+        for span in self._spans:
+            flat[span] = flat[span].mean()
+        return flat
+
     def spans(self) -> list[slice]:
         return self._spans
 

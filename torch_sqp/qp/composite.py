@@ -165,12 +165,10 @@ def _nearest(
     """Project the shifted target."""
     jacobian, inverse_metric = geometry.jacobian, geometry.inverse_metric
     if box is None and geometry.model_error and rows.lower.equal(rows.upper):
-        # Solving for the change in the multipliers spares two products.
+        aimed = jacobian.times(jacobian.add_transposed(target, shift - start, inverse_metric))
         limit = torch.addcmul(rows.lower, damping, start)
-        target = jacobian.add_transposed(target, shift - start, inverse_metric)
-        qp = Projection(geometry, target, Box(limit, limit), None, damping)
-        change, reached, effort = solve_equalities(qp)
-        return CompositeStep(qp.step(change), reached, qp.target_rows, start + change, effort)
+        change, left, effort = solve_equalities(geometry, target, aimed - limit, damping)
+        return CompositeStep(target, left.add_(limit), aimed, start + change, effort)
     if box is not None or not (geometry.damped or jacobian.is_disjoint):
         qp = Projection(
             geometry, jacobian.add_transposed(target, shift, inverse_metric), rows, box, damping

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torch_sqp.common.tensors import largest
-from torch_sqp.qp.projection import TINY, Effort, Projection, Solution, tolerance
+from torch_sqp.qp.operator import Operator
+from torch_sqp.qp.projection import TINY, Effort, Geometry, Projection, Solution, tolerance
 
 # A projection may take one product with J Jᵀ a row, as storing J would, within these limits.
 _PRODUCTS = 1000, 10_000
@@ -41,7 +42,7 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
 
     multipliers = jacobian.zeros(jacobian.m) if start is None else qp.at_finite_limits(start)
     size, count = _size(qp), 0
-    accuracy, limit = _ROUGH if qp.geometry.rough else (_tolerance(qp), _budget(qp))
+    accuracy, limit = _ROUGH if qp.geometry.rough else (_tolerance(jacobian), _budget(jacobian))
     inequality = limits.lower < limits.upper
     # Coupled inequalities start with gradient steps, which find the active rows most cheaply.
     is_searching = not jacobian.is_disjoint and bool(inequality.any())
@@ -53,7 +54,7 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
         gap = value - limits.clip(shifted)
         residual = float(largest(gap / norms))
         if not count:
-            goal = _goal(qp, accuracy * size, residual)
+            goal = _goal(qp.geometry, accuracy * size, residual)
         if not residual > goal or count >= limit:
             break
         side = torch.where(multipliers == 0, limits.excess(shifted), multipliers).sign()
@@ -65,7 +66,7 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
         shift = torch.addcmul(damping, regularisation, squares)
         accuracy = max(goal / residual / 2, _FORCING * (is_searching or qp.box is not None))
         change, products = _conjugate_gradients(
-            qp, free_metric, shift, active, slope * active, accuracy, limit - count
+            jacobian, free_metric, shift, active, slope * active, accuracy, limit - count
         )
         trial = multipliers + change.where(active, slope / (squares + shift))
         trial.masked_fill_(inequality & (trial * side < 0), 0.0)
@@ -86,33 +87,38 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
     return Solution(multipliers, rows, Effort(name, count, relative, goal / size))
 
 
-def solve_equalities(qp: Projection) -> Solution:
-    """Without inequalities or bounds, a damped `qp` is one linear system.
+def solve_equalities(geometry: Geometry, step: Tensor, gap: Tensor, damping: Tensor) -> Solution:
+    """Move `step` (n,) in place until its rows' `gap` (m,) to their limits has nearly closed.
 
-    The worst row sets the factor by which the residual's norm must fall, but may itself fall less.
+    The move is the shortest in a metric that is flat on each parameter. Rows such as WᵀW are
+    nearly orthogonal there, so one or two iterations do. The multipliers then go along the same
+    line, as far as is best in the true metric. If each step starts from the last one's, they
+    converge to the true QP's as training goes on. The rows returned are what is left of `gap`.
     """
-    assert qp.damping is not None
-    geometry, size = qp.geometry, _size(qp)
-    least = _tolerance(qp) * size
-    if geometry.model_error <= least:  # The rows are as good as linear, and each one is checked.
-        return solve(qp, None)
-    gap, active = qp.target_rows - qp.rows.lower, torch.ones_like(qp.damping)
+    jacobian, metric = geometry.jacobian, geometry.inverse_metric
+    assert metric is not None
+    flat, budget = jacobian.flattened(metric), _budget(jacobian)
+    # The worst row sets the factor by which the residual's norm must fall, but may itself fall less.
     first = float(largest(gap / geometry.row_norms)) + TINY
-    accuracy = _goal(qp, least, first) / first
+    accuracy = _goal(geometry, _tolerance(jacobian) * first, first) / first
+    pull, active = torch.zeros_like(step), torch.ones_like(gap)
     multipliers, count = _conjugate_gradients(
-        qp, geometry.inverse_metric, qp.damping, active, gap, accuracy, _budget(qp)
+        jacobian, flat, damping, active, gap, accuracy, budget, pull
     )
-    relative = float(largest(gap / geometry.row_norms)) / size
-    effort = Effort("cg", count, relative, relative if count < _budget(qp) else 0.0)
-    return Solution(multipliers, gap.add_(qp.rows.lower).addcmul_(qp.damping, multipliers), effort)
+    relative = accuracy if count < budget else float(largest(gap / geometry.row_norms)) / first
+    step.addcmul_(pull, flat, value=-1)
+    gap.addcmul_(damping, multipliers)
+    squares = pull.square_()
+    multipliers *= float(squares @ flat) / (float(squares @ metric) + TINY)
+    return Solution(multipliers, gap, Effort("cg", count, relative, accuracy))
 
 
-def _tolerance(qp: Projection) -> float:
-    return max(tolerance(qp.geometry.jacobian.dtype), qp.geometry.jacobian.round_off)
+def _tolerance(jacobian: Operator) -> float:
+    return max(tolerance(jacobian.dtype), jacobian.round_off)
 
 
-def _budget(qp: Projection) -> int:
-    return min(max(qp.geometry.jacobian.m, _PRODUCTS[0]), _PRODUCTS[1])
+def _budget(jacobian: Operator) -> int:
+    return min(max(jacobian.m, _PRODUCTS[0]), _PRODUCTS[1])
 
 
 def _size(qp: Projection) -> float:
@@ -120,9 +126,9 @@ def _size(qp: Projection) -> float:
     return qp.measure()[0] - qp.target_length * (1 - qp.geometry.jacobian.n**-0.5)
 
 
-def _goal(qp: Projection, least: float, first: float) -> float:
+def _goal(geometry: Geometry, least: float, first: float) -> float:
     """The residual at which to stop, if it is `first` at the start."""
-    return max(least, min(qp.geometry.model_error, _LOOSEST * first))
+    return max(least, min(geometry.model_error, _LOOSEST * first))
 
 
 def _evaluated(qp: Projection, multipliers: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -137,19 +143,19 @@ def _evaluated(qp: Projection, multipliers: Tensor) -> tuple[Tensor, Tensor | No
 
 
 def _conjugate_gradients(
-    qp: Projection,
+    jacobian: Operator,
     inverse_metric: Tensor | None,
     shift: Tensor,
     active: Tensor,
     right: Tensor,
     accuracy: float,
     limit: int,
+    pull: Tensor | None = None,
 ) -> tuple[Tensor, int]:
     """Solve (J W Jᵀ + diag(shift)) y = `right` on the `active` rows. Also counts the products.
 
-    The residual is left in `right`.
+    The residual is left in `right`. If there are any products, Jᵀy is added to `pull` (n,).
     """
-    jacobian = qp.geometry.jacobian
     precondition = jacobian.preconditioner(inverse_metric, shift, active)
     direction = precondition(right)
     if jacobian.is_disjoint:
@@ -158,11 +164,13 @@ def _conjugate_gradients(
     first = size = float(residual @ direction)
     while size > accuracy**2 * first and count < limit:
         count += 1
-        move = jacobian.transposed_times(direction)
-        image = jacobian.times(move if inverse_metric is None else move.mul_(inverse_metric))
+        part = jacobian.transposed_times(direction)
+        image = jacobian.times(part if inverse_metric is None else part * inverse_metric)
         image.addcmul_(shift, direction)
         length = size / max(float(direction @ image), TINY)
         solution.add_(direction, alpha=length)
+        if pull is not None:
+            pull.add_(part, alpha=length)
         preconditioned = precondition(residual.sub_(image, alpha=length))
         earlier, size = size, float(residual @ preconditioned)
         direction = preconditioned.add_(direction, alpha=size / earlier)

@@ -47,6 +47,10 @@ class Operator:
         """The columns that may be non-zero."""
         raise NotImplementedError
 
+    def flattened(self, inverse_metric: Tensor) -> Tensor:
+        """A W (n,) near this one, in which `preconditioner` is as good as it can be."""
+        return inverse_metric
+
     def preconditioner(self, inverse_metric: Tensor | None, shift: Tensor, active: Tensor) -> Solve:
         """Roughly solves J W Jᵀ + diag(shift) on the `active` rows, and gives 0 on the others."""
         inverse = active / (self.row_squares(inverse_metric) + shift)
@@ -104,6 +108,11 @@ class Stack(Operator):
 
     def spans(self) -> list[slice]:
         return [span for part in self._parts for span in part.spans()]
+
+    def flattened(self, inverse_metric: Tensor) -> Tensor:
+        for part in self._parts:
+            inverse_metric = part.flattened(inverse_metric)
+        return inverse_metric
 
     def preconditioner(self, inverse_metric: Tensor | None, shift: Tensor, active: Tensor) -> Solve:
         own = self._split(shift, active)
