@@ -84,11 +84,15 @@ class Evaluator(Survey):
         return values
 
     def operator(
-        self, rows: Tensor | None = None, lengths: Tensor | None = None, check: bool = True
+        self,
+        rows: Tensor | None = None,
+        lengths: Tensor | None = None,
+        check: bool = True,
+        first: Tensor | None = None,
     ) -> tuple[Tensor, Operator]:
         """The values here, and their Jacobian unstored: of all rows, or of the ascending `rows`.
 
-        `lengths` (m,) spares `Products` its estimate, and `check` is for `Ownership`.
+        `lengths` and `first` are for `Products`, and `check` is for `Ownership`.
         """
 
         def local() -> tuple[Tensor, Operator]:
@@ -97,7 +101,7 @@ class Evaluator(Survey):
                 if (found := self._ownership.jacobian(smooth, check)) is not None:
                     return output, found
                 self._ownership = None
-            return output, Products(smooth, self._flat, lengths)
+            return output, Products(smooth, self._flat, lengths, first)
 
         self._align_statistics()
         with self._isolated(), uncompiled():

@@ -1,5 +1,8 @@
 """A Jacobian that is never stored: products with it, from the graph of one evaluation."""
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -17,12 +20,20 @@ class Products(Operator):
     """The Jacobian of `output`, of m entries, until the parameters move.
 
     Jᵀy is linear in y, so differentiating it by y once more gives J v. The rows' `lengths` (m,) are
-    estimated unless they are given.
+    estimated unless they are given. Jᵀy for the multipliers `first` (m,) costs no further pass.
     """
 
-    def __init__(self, output: Tensor, flat: FlatParameters, lengths: Tensor | None) -> None:
+    def __init__(
+        self,
+        output: Tensor,
+        flat: FlatParameters,
+        lengths: Tensor | None,
+        first: Tensor | None = None,
+    ) -> None:
         self.m, self.n, self.dtype, self.device = output.numel(), flat.n, flat.dtype, flat.device
-        self._output, self._seed = output, torch.zeros_like(output, requires_grad=True)
+        self._output, self._first = output, first
+        seed = torch.zeros_like(output) if first is None else self._as_seed(first).clone()
+        self._seed = seed.requires_grad_()
         inputs, self.round_off = flat.tensors, flat.round_off
         with torch.enable_grad():
             parts = torch.autograd.grad(
@@ -32,10 +43,15 @@ class Products(Operator):
             self._transposed = [parts[i].to_dense() for i in used]
         self._inputs = [inputs[i] for i in used]
         self._spans = [slice(*flat.offsets[i : i + 2]) for i in used]
-        # With zero seeds these sums are zero, or NaN if J is not finite, whatever `lengths` say.
-        if lengths is None or any(each.detach().sum() for each in self._transposed):
+        # Even with zero seeds these are NaN if J is not finite, whatever `lengths` say.
+        if lengths is None or not all(
+            math.isfinite(each.detach().sum()) for each in self._transposed
+        ):
             lengths = self._estimated_lengths()
         self.row_lengths = lengths
+
+    def _as_seed(self, multipliers: Tensor) -> Tensor:
+        return multipliers.to(self._output).view_as(self._output)
 
     def times(self, vector: Tensor) -> Tensor:
         pairs = zip(self._spans, self._transposed, strict=True)
@@ -47,8 +63,10 @@ class Products(Operator):
     def add_transposed(
         self, vector: Tensor, multipliers: Tensor, inverse_metric: Tensor | None = None
     ) -> Tensor:
-        seed = multipliers.to(self._output).view_as(self._output)
-        parts = torch.autograd.grad(self._output, self._inputs, seed, retain_graph=True)
+        parts: Sequence[Tensor] = self._transposed
+        if multipliers is not self._first:
+            seed = self._as_seed(multipliers)
+            parts = torch.autograd.grad(self._output, self._inputs, seed, retain_graph=True)
         for span, part in zip(self._spans, parts, strict=True):
             part = part.to_dense().reshape(-1)
             vector[span].add_(part if inverse_metric is None else part * inverse_metric[span])

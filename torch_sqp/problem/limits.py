@@ -105,6 +105,10 @@ class Limits:
             self.assign(key, value)
         self.box()
 
+    @property
+    def is_equality(self) -> bool:
+        return "equals" in self.given
+
     def assign(self, key: str, value: Any) -> None:
         """Whether `lower` is above `upper` is left to `box`, so that either can be moved first."""
         if key not in self.given or (key == "equals" and value is None):
@@ -130,7 +134,7 @@ class Limits:
     def box(self) -> Box:
         """The checked limits. It is the same object for as long as they stay the same."""
         if self._box is None or self._watch.sees_change():
-            if "equals" in self.given:
+            if self.is_equality:
                 value = as_limit(self.given["equals"], f"equals of {self._owner}")
                 self._box = as_box(value, value, self._owner)
             else:

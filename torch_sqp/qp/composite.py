@@ -164,7 +164,11 @@ def _nearest(
 ) -> CompositeStep:
     """Project the shifted target."""
     jacobian, inverse_metric = geometry.jacobian, geometry.inverse_metric
-    if box is None and geometry.model_error and rows.lower.equal(rows.upper):
+    if (
+        box is None
+        and not (geometry.damped or jacobian.is_disjoint)
+        and rows.lower.equal(rows.upper)
+    ):
         aimed = jacobian.times(jacobian.add_transposed(target, shift - start, inverse_metric))
         limit = torch.addcmul(rows.lower, damping, start)
         change, left, effort = solve_equalities(geometry, target, aimed - limit, damping)

@@ -167,7 +167,8 @@ class Exact(ConstraintState):
     def would_store(self, context: StepContext) -> bool:
         evaluator, limits = self.constraint.evaluator, self.constraint.limits
         rows = evaluator.size
-        if rows > screening.SCREENED_FROM and not evaluator.is_disjoint:
+        is_whole = rows <= screening.SCREENED_FROM or evaluator.statement.limits.is_equality
+        if not (is_whole or evaluator.is_disjoint):
             active = (limits.lower == limits.upper) | (self.qp_multipliers != 0)
             newcomers = int((~active & (limits.slack(self.values) < 0)).sum())
             rows = int(active.sum()) + min(newcomers, screening.SCREENED_FROM)
@@ -178,7 +179,7 @@ class Exact(ConstraintState):
         evaluator = self.constraint.evaluator
         lengths = self.row_lengths if context.step % constants.LONGEST_INTERVAL else None
         check = not context.step % constants.LONGEST_JACOBIAN_AGE
-        values, self.jacobian = evaluator.operator(None, lengths, check)
+        values, self.jacobian = evaluator.operator(None, lengths, check, self.multipliers)
         self.row_lengths = None if self.jacobian.is_disjoint else self.jacobian.row_lengths
         evaluator.check_derivative(self.jacobian.row_lengths.sum())
         self.rows, self.is_inexact = None, evaluator.statement.surrogate is not None
