@@ -1,9 +1,11 @@
 """Jacobian rows from an autograd graph that has already been built."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import _engine_run_backward
 
 from torch_sqp.common.graph import leaves, nodes
 from torch_sqp.common.overrides import gradients_set_aside
@@ -17,6 +19,29 @@ def hides_leaves(output: Tensor) -> bool:
     return any(type(node).__name__ == "CheckpointFunctionBackward" for node in nodes(output))
 
 
+def products(
+    outputs: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    seeds: Sequence[Tensor],
+    keep: bool = True,
+    create_graph: bool = False,
+) -> list[Any]:
+    """`torch.autograd.grad`, dense, with None for an input that is not reached.
+
+    It skips that function's checks in Python, which take a third of a small graph's pass.
+    """
+    options = keep, create_graph, tuple(inputs), True
+    parts = _engine_run_backward(tuple(outputs), tuple(seeds), *options, accumulate_grad=False)
+    return [_dense(part) for part in parts]
+
+
+def _dense(part: Tensor | None) -> Tensor | None:
+    if part is None or not part.is_sparse:
+        return part
+    with torch.enable_grad():
+        return part.to_dense()
+
+
 def gradients(
     output: Tensor, inputs: Sequence[Tensor], seed: Tensor, reentrant: bool, keep: bool = False
 ) -> list[Tensor | None]:
@@ -27,8 +52,8 @@ def gradients(
             output.backward(seed, retain_graph=keep)
             parts = [tensor.grad for tensor in inputs]
     elif output.requires_grad:
-        parts = torch.autograd.grad(output, inputs, seed, retain_graph=keep, allow_unused=True)
-    return [part.to_dense() if part is not None and part.is_sparse else part for part in parts]
+        return products([output], inputs, [seed], keep)
+    return list(map(_dense, parts))
 
 
 def vjp(output: Tensor, inputs: Sequence[Tensor], seeds: Tensor, method: str) -> list[Tensor]:

@@ -1,12 +1,12 @@
 """A Jacobian that is never stored: products with it, from the graph of one evaluation."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_sqp.common.tensors import widened
+from torch_sqp.jacobians import backward
 from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.qp.operator import Operator
 
@@ -31,45 +31,39 @@ class Products(Operator):
         first: Tensor | None = None,
     ) -> None:
         self.m, self.n, self.dtype, self.device = output.numel(), flat.n, flat.dtype, flat.device
-        self._output, self._first = output, first
+        self._output, self._first, self.round_off = output, first, flat.round_off
         seed = torch.zeros_like(output) if first is None else self._as_seed(first).clone()
         self._seed = seed.requires_grad_()
-        inputs, self.round_off = flat.tensors, flat.round_off
-        with torch.enable_grad():
-            parts = torch.autograd.grad(
-                output, inputs, self._seed, create_graph=True, allow_unused=True
-            )
-            used = [i for i, part in enumerate(parts) if part is not None and part.requires_grad]
-            self._transposed = [parts[i].to_dense() for i in used]
-        self._inputs = [inputs[i] for i in used]
+        parts = backward.products([output], flat.tensors, [seed], create_graph=True)
+        used = [i for i, part in enumerate(parts) if part is not None and part.requires_grad]
+        self._transposed, self._inputs = [parts[i] for i in used], [flat.tensors[i] for i in used]
         self._spans = [slice(*flat.offsets[i : i + 2]) for i in used]
         # Even with zero seeds these are NaN if J is not finite, whatever `lengths` say.
-        if lengths is None or not all(
-            math.isfinite(each.detach().sum()) for each in self._transposed
-        ):
-            lengths = self._estimated_lengths()
-        self.row_lengths = lengths
+        sums = (each.detach().sum() for each in self._transposed)
+        is_kept = lengths is not None and all(map(math.isfinite, sums))
+        self.row_lengths = lengths if is_kept else self._estimated_lengths()
 
     def _as_seed(self, multipliers: Tensor) -> Tensor:
         return multipliers.to(self._output).view_as(self._output)
 
     def times(self, vector: Tensor) -> Tensor:
         pairs = zip(self._spans, self._transposed, strict=True)
-        seeds = [vector[span].view_as(each).to(each.dtype) for span, each in pairs]
-        (product,) = torch.autograd.grad(self._transposed, self._seed, seeds, retain_graph=True)
+        seeds = [vector[span].view_as(each) for span, each in pairs]
+        (product,) = backward.products(self._transposed, [self._seed], seeds)
         wide = widened(product).flatten()
         return wide.clone() if product.dtype == wide.dtype else wide  # It may be a view of a seed.
 
     def add_transposed(
         self, vector: Tensor, multipliers: Tensor, inverse_metric: Tensor | None = None
     ) -> Tensor:
-        parts: Sequence[Tensor] = self._transposed
+        parts = self._transposed
         if multipliers is not self._first:
-            seed = self._as_seed(multipliers)
-            parts = torch.autograd.grad(self._output, self._inputs, seed, retain_graph=True)
+            parts = backward.products([self._output], self._inputs, [self._as_seed(multipliers)])
         for span, part in zip(self._spans, parts, strict=True):
-            part = part.to_dense().reshape(-1)
-            vector[span].add_(part if inverse_metric is None else part * inverse_metric[span])
+            if inverse_metric is None:
+                vector[span].add_(part.flatten())
+            else:
+                vector[span].addcmul_(part.flatten(), inverse_metric[span])
         return vector
 
     def row_squares(self, inverse_metric: Tensor | None = None) -> Tensor:

@@ -126,6 +126,4 @@ class FirstOrderOptimizer(ConstrainedOptimizer):
     def _commit(self, problem: Problem, outcome: Outcome, record: StepRecord) -> None:
         for each in outcome.state.constraints.values():
             each.commit()
-        squares = outcome.state.squared_steps + (record.direction_norm or 0.0) ** 2
-        state = replace(outcome.state, squared_steps=squares)
-        super()._commit(problem, outcome._replace(state=state), record)
+        super()._commit(problem, outcome, record)

@@ -6,7 +6,7 @@ sampled constraints' multipliers, and projects onto the exact ones.
 
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -121,23 +121,27 @@ class Step:
         self._context = StepContext(count, leading.lr, leading.ratio, scale, mean, engine.solver)
         self._problem, self._earlier, self.restores = problem, saved.constraints, any(due)
         self.states = {c.name: engine.state_for(c, self._earlier.get(c.name)) for c in constraints}
+        self._exact, self._estimated = self._of_kind(Exact), self._of_kind(Estimated)
         self._unopposed = 0.0
-        self._begins_anew = any(state.basis is None for state in self._of_kind(Estimated))
+        self._begins_anew = any(state.basis is None for state in self._estimated)
         stages = stages if any(lrs) else saved.stages
-        self._state = replace(
-            saved, constraints=self.states, stages=stages, gradient_peak=peak, gradient_mean=mean
-        )
+        self._saved = saved
+        self._changes: dict[str, Any] = {
+            "stages": stages,
+            "gradient_peak": peak,
+            "gradient_mean": mean,
+        }
 
     def _of_kind(self, kind: type[T]) -> list[T]:
         return [state for state in self.states.values() if isinstance(state, kind)]
 
     def add_gradients(self, gradient: Buffer) -> None:
         """Measure the constraints, and make `gradient` that of the Lagrangian."""
-        if exact := self._of_kind(Exact):
+        if exact := self._exact:
             earlier = [self._earlier.get(state.constraint.name) for state in exact]
-            projection.linearize(exact, earlier, self._context)
+            self._rows = projection.ExactRows(exact, earlier, self._context)
         if self._context.updates_multipliers:
-            self._unopposed = unopposed_length(self._of_kind(Estimated), gradient.vector)
+            self._unopposed = unopposed_length(self._estimated, gradient.vector)
         for state in self.states.values():
             state.measure(self._context, gradient)
 
@@ -148,29 +152,35 @@ class Step:
 
     def return_to(self, point: Tensor) -> None:
         """After an update in place: unstored Jacobians need the parameters where they were."""
-        if unstored := [s for s in self._of_kind(Exact) if not isinstance(s.jacobian, Jacobian)]:
+        if unstored := [s for s in self._exact if not isinstance(s.jacobian, Jacobian)]:
             self._problem.flat.write(point)
             for state in unstored:
                 state.renew_graph()
 
     def constrain(self, point: Tensor, proposal: Proposal) -> Outcome:
         """The step from `point`. Overwrites `proposal.step`."""
-        flat, context, exact = self._problem.flat, self._context, self._of_kind(Exact)
-        with torch.inference_mode():  # No user code runs here, and small operations get cheaper.
-            readings = {name: state.reading() for name, state in self.states.items()}
-            for state in self.states.values():
-                state.adapt(context, proposal)
-            reference_point, effort = self._update_multipliers(point, proposal)
-        step, trust = proposal.step, projection.next_trust(exact, self._state.trust)
-        if exact:
-            proposal = proposal._replace(radius=trust * proposal.radius)
-            step, more = projection.project_step(exact, context, proposal, flat.room(point))
-            effort = effort.then(more)
-        details = {"trust_radius": trust, "direction_norm": flat.shards.norm(step)}
-        saved = replace(self._state, trust=trust, reference_point=reference_point)
-        multipliers = {n: s.multipliers.view(s.constraint.shape) for n, s in self.states.items()}
-        with torch.inference_mode():
-            point = flat.clip(step.add_(point))
+        flat, states = self._problem.flat, self.states
+        with torch.inference_mode():  # It makes each of the many small operations cheaper.
+            readings = {name: state.reading() for name, state in states.items()}
+            for state in states.values():
+                state.adapt(self._context, proposal)
+            reference, effort = self._update_multipliers(point, proposal)
+            step, trust = proposal.step, projection.next_trust(self._exact, self._saved.trust)
+            if self._exact:
+                proposal = proposal._replace(radius=trust * proposal.radius)
+                step, more = self._rows.project(proposal, flat.room(point))
+                effort = effort.then(more)
+            length, point = float(flat.shards.norm(step)), flat.clip(step.add_(point))
+        saved = replace(
+            self._saved,
+            constraints=states,
+            trust=trust,
+            reference_point=reference,
+            squared_steps=self._saved.squared_steps + length * length,
+            **self._changes,
+        )
+        multipliers = {n: s.multipliers.view(s.constraint.shape) for n, s in states.items()}
+        details = {"trust_radius": trust, "direction_norm": length}
         return Outcome(point, saved, readings, multipliers, effort, details)
 
     def _update_multipliers(
@@ -180,8 +190,8 @@ class Step:
 
         Returns the point from which the next update measures the travel, and the QP's effort.
         """
-        context, reference = self._context, self._state.reference_point
-        states = [state for state in self._of_kind(Estimated) if state.basis is not None]
+        context, reference = self._context, self._saved.reference_point
+        states = [state for state in self._estimated if state.basis is not None]
         if not states or not context.lr:
             return None, Effort()
         elapsed = context.step % constants.UPDATE_INTERVAL
