@@ -14,6 +14,7 @@ T = TypeVar("T")
 LOCAL = "local"
 # Marks an error that all ranks have heard of, so that an outer `together` does not tell them again.
 _SHARED = "_is_known_to_all_ranks"
+_IS_BUILT = dist.is_available()
 
 
 class Ranks:
@@ -29,7 +30,7 @@ class Ranks:
 
     @property
     def size(self) -> int:
-        started = self.group != LOCAL and dist.is_available() and dist.is_initialized()
+        started = _IS_BUILT and dist.is_initialized() and self.group != LOCAL
         return dist.get_world_size(self.group) if started else 1
 
     @property

@@ -54,7 +54,7 @@ def _model_marks(point: Tensor) -> Tensor:
 
 def compare_gradients(ranks: Ranks, squared_norm: Tensor, dtype: torch.dtype) -> None:
     """Raise before the step in which the ranks would part, or search along different lines."""
-    if ranks.size > 1 and not ranks.are_sharded:
+    if not ranks.are_sharded:
         most, negated = ranks.max(torch.stack([squared_norm, -squared_norm])).tolist()
         if most + negated > torch.finfo(dtype).eps ** 0.5 * most:
             raise _apart("gradients")

@@ -32,8 +32,8 @@ _ALWAYS_TRAINING = (nn.RNNBase, nn.MultiheadAttention)
 _SCRIPTED_NORMS = ("BatchNorm1d", "BatchNorm2d", "BatchNorm3d")
 _HOOK_WARNING = ("ignore", re.compile(".*global hooks on modules"), UserWarning, None, 0)
 # All threads share the compiler's stance: the first to come sets it, and the last puts it back.
-_stance_lock, _stance = threading.Lock(), contextlib.ExitStack()
-_stance_users = 0
+_stance_lock = threading.Lock()
+_UNCHANGED = contextlib.nullcontext()
 
 
 def in_ordinary_mode(method: F) -> F:
@@ -63,25 +63,27 @@ def unwrap(module: nn.Module) -> nn.Module:
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     if torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
+    return _UNCHANGED
 
 
-@contextlib.contextmanager
-def uncompiled() -> Iterator[None]:
+class uncompiled:  # noqa: N801
     """A compiled graph can be differentiated only once, and a Jacobian needs a pass a row."""
-    global _stance_users
-    with _stance_lock:
-        # Versions without a stance do not give buffers away either.
-        if not _stance_users and hasattr(torch.compiler, "set_stance"):
-            _stance.enter_context(torch.compiler.set_stance("force_eager"))
-        _stance_users += 1
-    try:
-        yield
-    finally:
+
+    _users = 0
+    _stance: Any = _UNCHANGED
+
+    def __enter__(self) -> None:
         with _stance_lock:
-            _stance_users -= 1
-            if not _stance_users:
-                _stance.close()
+            # Versions without a stance do not give buffers away either. Making one sets it.
+            if not uncompiled._users and hasattr(torch.compiler, "set_stance"):
+                uncompiled._stance = torch.compiler.set_stance("force_eager")
+            uncompiled._users += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with _stance_lock:
+            uncompiled._users -= 1
+            if not uncompiled._users:
+                uncompiled._stance.__exit__(None, None, None)
 
 
 class RandomState:

@@ -68,14 +68,16 @@ class Objective:
     def check(self, loss: Any, gradient: Tensor) -> None:
         """Record `loss`, and raise on every rank if it or `gradient` is not finite on any."""
         flat = self._problem.flat
-        checksum = flat.shards.sum(gradient @ gradient)
+        checksum, ranks = flat.shards.sum(gradient @ gradient), self._problem.ranks
         if isinstance(loss, Tensor) and self.closure is not None:
             if loss.requires_grad and all(p.grad is None for p in flat.tensors) and not checksum:
                 raise ValueError("the closure left no gradient: it must call loss.backward()")
-            number = widened(whole(loss.detach())).mean().to(flat.host)
+            mean = float(widened(whole(loss.detach())).mean())
         else:
-            number = checksum.new_full((), loss if isinstance(loss, float) else 0.0)
-        mean, total = self._problem.ranks.mean(torch.stack([number, checksum])).tolist()
+            mean = loss if isinstance(loss, float) else 0.0
+        total = float(checksum)
+        if is_shared := ranks.size > 1:
+            mean, total = ranks.mean(checksum.new_tensor([mean, total])).tolist()
         if not math.isfinite(mean):
             raise NonFiniteError(f"the loss is {mean}")
         if not math.isfinite(total):
@@ -87,8 +89,8 @@ class Objective:
             raise NonFiniteError(
                 f"the gradient of the loss holds NaN or infinity{next(culprits, '')}"
             )
-        if self._problem.statements:
-            replicas.compare_gradients(self._problem.ranks, checksum, flat.dtype)
+        if is_shared and self._problem.statements:
+            replicas.compare_gradients(ranks, checksum, flat.dtype)
         self.gradient_norm = math.sqrt(total)
         self.number = mean if isinstance(loss, Tensor | float) else None
 

@@ -177,8 +177,10 @@ class ConstrainedOptimizer(SavedOptimizer):
         problem = self._current_problem()
         objective = Objective(closure, problem, self._closure_guard)
         try:
-            point = self._starting_point(problem.flat)
-            with self._undone_on_error(problem, point), torch.no_grad():
+            with (
+                torch.no_grad(),
+                self._undone_on_error(problem, point := self._starting_point(problem.flat)),
+            ):
                 if problem.flat.bounds is not None:
                     self._enter_bounds(problem)
                     point = problem.flat.read()

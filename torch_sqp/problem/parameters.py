@@ -1,5 +1,6 @@
 """The trainable parameters of all groups, seen as one vector with one pair of bounds."""
 
+import contextlib
 import functools
 import itertools
 import operator
@@ -20,6 +21,11 @@ from torch_sqp.problem.limits import COMPARED_UP_TO, as_box, as_limit, spread
 from torch_sqp.qp.projection import Box
 
 Groups = Sequence[dict[str, Any]]
+
+
+def _no_grad() -> contextlib.AbstractContextManager[Any]:
+    """At a fraction of the cost, where gradients are off already."""
+    return torch.no_grad() if torch.is_grad_enabled() else contextlib.nullcontext()
 
 
 def _box_of(groups: Groups, number: int) -> Box:
@@ -154,7 +160,7 @@ class FlatParameters:
 
     def joined(self, parts: Sequence[Tensor | None], out: Buffer | None = None) -> Tensor:
         """One vector from a tensor for each parameter: dense, sparse, or None for zeros."""
-        with torch.no_grad():
+        with _no_grad():
             dense = [
                 torch.zeros_like(p) if part is None else part.to_dense() if part.is_sparse else part
                 for p, part in zip(self.tensors, parts, strict=True)
@@ -172,7 +178,7 @@ class FlatParameters:
         if self.modules is not None:
             self.modules.reshard()
             targets = list(map(local, targets))
-        with torch.no_grad():
+        with _no_grad():
             self._copy(targets, self.split(point))
 
     def _copy(self, targets: list[Tensor], sources: list[Tensor]) -> None:
@@ -185,6 +191,8 @@ class FlatParameters:
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """Views of `vector` shaped like the parameters."""
+        if len(self._shapes) == 1:
+            return [vector.view(self._shapes[0])]
         if self.modules is not None:
             return list(map(Tensor.view, vector.split_with_sizes(self.sizes), self._shapes))
         return list(_unflatten_dense_tensors(vector, self.tensors))

@@ -181,7 +181,8 @@ class Exact(ConstraintState):
         check = not context.step % constants.LONGEST_JACOBIAN_AGE
         values, self.jacobian = evaluator.operator(None, lengths, check, self.multipliers)
         self.row_lengths = None if self.jacobian.is_disjoint else self.jacobian.row_lengths
-        evaluator.check_derivative(self.jacobian.row_lengths.sum())
+        if self.jacobian.row_lengths is not lengths:
+            evaluator.check_derivative(self.jacobian.row_lengths.sum())
         self.rows, self.is_inexact = None, evaluator.statement.surrogate is not None
         return values
 
