@@ -9,11 +9,12 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor, nn
 from torch.nn.functional import mse_loss
+from torch.optim.lr_scheduler import LambdaLR
 
 from benchmarks.sweep.kinds import BY_ROW, KINDS, SCHEDULES, Setting, Stated, draw_size
 from torch_sqp import BatchConstraint, Constrained, SQPAdam
 
-_STEPS, _BATCH, _LR = 400, 64, 0.03
+_STEPS, _TURN, _BATCH, _LR = 400, 40, 64, 0.03
 # A case is right if it ends this close to feasible, and has lost at most this share of the way
 # from the loss at W = 0 to the optimum.
 FEASIBLE, LOST = 1e-4, 0.03
@@ -58,18 +59,20 @@ def _violation(weight: Tensor, stated: list[Stated]) -> float:
     return float(torch.cat(rows).max().clamp(min=0))
 
 
-def _train(optimizer: Any, schedule: str, batches: Tensor, loss: Any) -> float:
-    """Returns the seconds."""
-    began = time.process_time()
-    scheduler = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: SCHEDULES[schedule](step / _STEPS)
-    )
-    for batch in batches:
-        optimizer.zero_grad()
-        loss(batch).backward()
-        optimizer.step()
-        scheduler.step()
-    return time.process_time() - began
+def _train(optimizers: list[Any], losses: list[Any], schedule: str, batches: Tensor) -> list[float]:
+    """Each one's seconds. They take turns, since a machine's speed varies from second to second."""
+    seconds = [0.0] * len(optimizers)
+    schedulers = [LambdaLR(o, lambda step: SCHEDULES[schedule](step / _STEPS)) for o in optimizers]
+    for turn in batches.split(_TURN):
+        for index, (optimizer, loss) in enumerate(zip(optimizers, losses, strict=True)):
+            began = time.process_time()
+            for batch in turn:
+                optimizer.zero_grad()
+                loss(batch).backward()
+                optimizer.step()
+                schedulers[index].step()
+            seconds[index] += time.process_time() - began
+    return seconds
 
 
 def run(seed: int) -> dict[str, Any]:
@@ -103,7 +106,7 @@ def run(seed: int) -> dict[str, Any]:
                 each.constraint.observe(each.on_batch(batch))
         return plain(batch)
 
-    floor = _train(torch.optim.Adam(model.parameters(), 0.0), schedule, batches, with_rows)
+    idle = torch.optim.Adam(model.parameters(), 0.0)
     options = {"constraints": [each.constraint for each in stated], "lower": stated[0].lower}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -112,9 +115,9 @@ def run(seed: int) -> dict[str, Any]:
             optimizer: Any = Constrained(torch.optim.Adam(model.parameters(), _LR), **options)
         else:
             optimizer = SQPAdam(model.parameters(), _LR, **options)
-        _train(optimizer, schedule, batches, observing)
+        floor, _ = _train([idle, optimizer], [with_rows, observing], schedule, batches)
         optimizer.restore()
-        seconds = time.process_time() - began
+        seconds = time.process_time() - began - floor
 
     def distance(weight: Tensor) -> float:
         return float(((weight - fit) @ gram * (weight - fit)).sum())
