@@ -14,9 +14,14 @@ def as_chunk(batch: Any) -> Chunk:
     return tuple(batch) if isinstance(batch, tuple | list) else (batch,)
 
 
+def _is_plain(item: Any) -> bool:
+    """Whether it is the usual tuple of tensors, for which pytree costs more than a small model."""
+    return type(item) is tuple and all(isinstance(each, Tensor) for each in item)
+
+
 def leaves(item: Any) -> Iterator[Any]:
     """Like pytree's, but it also enters a mapping of any class, such as a tokenizer's output."""
-    for leaf in tree_leaves(item):
+    for leaf in item if _is_plain(item) else tree_leaves(item):
         yield from leaves(dict(leaf)) if isinstance(leaf, Mapping) else [leaf]
 
 
@@ -45,7 +50,7 @@ def map_tensors(fn: Callable[[Tensor], Tensor], item: Any) -> Any:
         result.update(map_tensors(fn, dict(leaf)))
         return result
 
-    return tree_map(mapped, item)
+    return tuple(map(fn, item)) if _is_plain(item) else tree_map(mapped, item)
 
 
 def part(chunk: Chunk, rows: slice) -> Chunk:

@@ -143,8 +143,7 @@ class ConstrainedOptimizer(SavedOptimizer):
         if flat.bounds is not None:
             point = flat.read()
             inside = flat.clip(point)
-            moved = (inside != point) & point.isfinite()
-            if moved.any():
+            if not inside.equal(point) and ((inside != point) & point.isfinite()).any():
                 # A start such as float32(0.1) under the bound 0.1 is outside by round-off alone.
                 far = int(
                     ((inside - point).abs() > torch.finfo(flat.dtype).eps * point.abs()).sum()

@@ -35,8 +35,7 @@ def is_stored(
         has_no_data = all(isinstance(arg, Parameter) for arg in evaluator.statement.args or [None])
         entries = evaluator.size + evaluator.width * has_no_data
         is_direct = evaluator.work <= _WORK_A_ROW * entries and rows <= 2 * evaluator.width
-        is_linear_system = evaluator.statement.limits.is_equality and evaluator.flat.bounds is None
-        iterations = (1 if is_linear_system else _FEW_ITERATIONS) if is_direct else _MANY_ITERATIONS
+        iterations = _FEW_ITERATIONS if is_direct else _MANY_ITERATIONS
     width, work = evaluator.width, evaluator.work
     if evaluator.is_pointwise:  # A point's rows come from its own pass, and all meet every weight.
         one_pass = (work / evaluator.size + width / _MULTIPLICATIONS) * rows

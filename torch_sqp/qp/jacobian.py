@@ -71,6 +71,8 @@ class Jacobian(Operator):
         if len(parts) == 1:
             return parts[0]
         tiles, m = [], 0
+        if parts and all(part._whole and part.is_small and part.dtype == dtype for part in parts):
+            return Jacobian.of(torch.cat([part.tiles[0].values for part in parts]), shards)
         for part in parts:
             tiles += [Tile(tile.row + m, tile.column, tile.values) for tile in part.tiles]
             m += part.m

@@ -43,7 +43,7 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
     multipliers = jacobian.zeros(jacobian.m) if start is None else qp.at_finite_limits(start)
     size, count = _size(qp), 0
     accuracy, limit = _ROUGH if qp.geometry.rough else (_tolerance(jacobian), _budget(jacobian))
-    inequality = limits.lower < limits.upper
+    inequality, equality = limits.lower < limits.upper, limits.lower == limits.upper
     # Coupled inequalities start with gradient steps, which find the active rows most cheaply.
     is_searching = not jacobian.is_disjoint and bool(inequality.any())
     regularisation = torch.full_like(squares, 1.0 if is_searching else _FIRST)
@@ -57,11 +57,12 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
             goal = _goal(qp.geometry, accuracy * size, residual)
         if not residual > goal or count >= limit:
             break
-        side = torch.where(multipliers == 0, limits.excess(shifted), multipliers).sign()
+        excess = limits.excess(shifted)
+        side = torch.where(multipliers == 0, excess, multipliers).sign()
         # Rows that the shifted value puts inside their limits are released by a gradient step.
-        active = (limits.excess(shifted) * side > 0) | ~inequality
+        active = (excess * side > 0) | equality
         slope = (value - torch.where(side > 0, limits.upper, limits.lower)).where(
-            (side != 0) | ~inequality, 0.0
+            (side != 0) | equality, 0.0
         )
         shift = torch.addcmul(damping, regularisation, squares)
         accuracy = max(goal / residual / 2, _FORCING * (is_searching or qp.box is not None))
@@ -75,11 +76,13 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
         # The dual's rise, by the trapezoidal rule, which is exact between two kinks.
         rise = change * (slope + (trial_rows - rows - damping * change) / 2)
         failed = rise < 0 if jacobian.is_disjoint else rise.sum() < 0
-        raised = (4 * regularisation).clamp_(min=_AFTER_FAILURE)
-        regularisation = torch.where(failed, raised, regularisation / 4)
         if not failed.any():
             multipliers, rows, free_metric = trial, trial_rows, trial_metric
-        elif jacobian.is_disjoint:
+            regularisation /= 4
+            continue
+        raised = (4 * regularisation).clamp_(min=_AFTER_FAILURE)
+        regularisation = torch.where(failed, raised, regularisation / 4)
+        if jacobian.is_disjoint:
             multipliers = torch.where(failed, multipliers, trial)
             rows, free_metric = _evaluated(qp, multipliers)
     relative = residual / size if math.isfinite(residual) else math.inf

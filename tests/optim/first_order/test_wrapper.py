@@ -106,7 +106,7 @@ def test_a_step_that_fails_after_the_bases_have_moved_changes_nothing(steps, mon
         raise SQPError("no answer")
 
     with monkeypatch.context() as patch, pytest.raises(SQPError):
-        patch.setattr("torch_sqp.optim.first_order.projection.project_step", fail)
+        patch.setattr("torch_sqp.optim.first_order.projection.ExactRows.project", fail)
         task.run(1)
     assert_identical(task.snapshot(), before)
     assert_identical(task.run(2).snapshot(), Fit("list").run(steps + 2).snapshot())

@@ -39,6 +39,7 @@ class MetricFit(NamedTuple):
     steps: int
 
 
+@torch.inference_mode()
 def fitted(
     earlier: MetricFit | None,
     flat: FlatParameters,
@@ -50,50 +51,40 @@ def fitted(
 ) -> tuple[MetricFit, Tensor, float]:
     """After `gradient` led to `step`: the new record, H⁻¹ (n,), and a usual step's H-norm."""
     own = [groups[number] for number in flat.group_numbers]
-    lrs = step.new_tensor([float(g["lr"]) * move for g, move in zip(own, moving, strict=True)])
-    momenta = step.new_tensor([momentum_of(group) for group in own])
     old = earlier or MetricFit(None, step.new_zeros(3, len(own)), 0)
     mean = flat.zeros() if old.mean is None else old.mean.clone()
-    count, shape = old.steps + 1, _shape(flat, state)
-    means, gradients, shapes = map(flat.split, (mean, gradient, shape))
-    for part, sample, group in zip(means, gradients, own, strict=True):
+    for part, sample, group in zip(flat.split(mean), flat.split(gradient), own, strict=True):
         part.lerp_(sample, 1 - momentum_of(group))
-
-    def squares(vector: Tensor) -> Tensor:
-        norms = torch.stack(torch._foreach_norm(flat.split(vector)))
-        return flat.shards.sum(norms.square()).to(norms)
-
-    expected = squares(shape * mean) * (lrs / (1 - momenta**count)).square()
-    found = torch.stack([squares(step), expected, squares(shape.sqrt() * gradient)])
-    shares = step.new_tensor([max(1 - memory, 1 / count) for memory in _MEMORIES])
-    sums = old.sums.lerp(found, shares[:, None])
-    gains, usual = _gains(sums) * lrs, sums[2]
-    sizes = step.new_tensor([parameter.numel() for parameter in flat.tensors])
-    typical = _means(flat, shapes).to(gains) * gains
-    least = torch.where(typical > 0, sizes * (_LEAST_MOVE * lrs).square() / typical, 0.0)
-    torch._foreach_mul_(shapes, list(gains))
-    radius = float(torch.maximum(gains * usual, least).sum()) ** 0.5 + 1e-50
-    return MetricFit(mean, sums, count), shape, radius
+    count, shape = old.steps + 1, _shape(flat, state)
+    root, shares = shape.sqrt(), [max(1 - memory, 1 / count) for memory in _MEMORIES]
+    parts = [
+        part for each in (step, shape * mean, root * gradient, root) for part in flat.split(each)
+    ]
+    squares = flat.shards.sum(torch.stack(torch._foreach_norm(parts)).square_()).tolist()
+    sums, total = old.sums.tolist(), 0.0
+    for at, (group, part) in enumerate(zip(own, flat.split(shape), strict=True)):
+        lr, size = float(group["lr"]) * moving[at], flat.tensors[at].numel()
+        taken, expected, usual, mass = squares[at :: len(own)]
+        expected *= (lr / (1 - momentum_of(group) ** count)) ** 2
+        for row, found, share in zip(sums, (taken, expected, usual), shares, strict=True):
+            row[at] += share * (found - row[at])
+        part.mul_(gain := _gain(sums[0][at], sums[1][at]) * lr)
+        if gain * mass > 0:
+            total += max(gain * sums[2][at], (size * _LEAST_MOVE * lr) ** 2 / (gain * mass))
+    return MetricFit(mean, step.new_tensor(sums), count), shape, total**0.5 + 1e-50
 
 
 def unit_metric(flat: FlatParameters, state: Mapping[Tensor, Any], sums: Tensor | None) -> Tensor:
     """H⁻¹ (n,) at lr 1, from a fit's `sums` if there has been a step."""
     shape = _shape(flat, state)
     if sums is not None:
-        torch._foreach_mul_(flat.split(shape), list(_gains(sums).to(shape)))
+        torch._foreach_mul_(flat.split(shape), list(map(_gain, *sums[:2].tolist())))
     return shape
 
 
-def _gains(sums: Tensor) -> Tensor:
-    """For each parameter, how many times longer its steps have been than expected."""
-    taken, expected, _ = sums
-    return torch.where((taken > 0) & (expected > 0), (taken / expected).sqrt(), 1.0)
-
-
-def _means(flat: FlatParameters, parts: Sequence[Tensor]) -> Tensor:
-    """Each parameter's mean entry, in float64."""
-    sums = flat.shards.sum(torch.stack([part.sum() for part in parts]))
-    return sums / sums.new_tensor([max(parameter.numel(), 1) for parameter in flat.tensors])
+def _gain(taken: float, expected: float) -> float:
+    """How many times longer a parameter's steps have been than expected."""
+    return (taken / expected) ** 0.5 if taken > 0 and expected > 0 else 1.0
 
 
 def _shape(flat: FlatParameters, state: Mapping[Tensor, Any]) -> Tensor:
@@ -105,9 +96,10 @@ def _shape(flat: FlatParameters, state: Mapping[Tensor, Any]) -> Tensor:
         second = next((entry[key] for key in _SECOND_MOMENTS if key in entry), None)
         if isinstance(second, Tensor) and second.shape == parameter.shape:
             part.copy_(local(second)).sqrt_()
-    for part, mean in zip(parts, _means(flat, parts).tolist(), strict=True):
-        if mean:
-            invert(part, mean)
+    totals = flat.shards.sum(torch.stack([part.sum() for part in parts])).tolist()
+    for parameter, part, total in zip(flat.tensors, parts, totals, strict=True):
+        if total:
+            invert(part, total / parameter.numel())
         else:
             part.fill_(1.0)
     return shape
