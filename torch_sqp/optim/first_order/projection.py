@@ -41,7 +41,7 @@ def next_trust(states: Sequence[Exact], trust: float) -> float:
     if not checks:
         return trust
     before, predicted, found = map(sum, zip(*checks, strict=True))
-    if before - found < 0.25 * (before - predicted) or before == 0:
+    if not 0 < before - predicted <= 4 * (before - found):
         return max(trust / 2, 1.0)
     is_limited = predicted > 0.1 * before and before - found > 0.75 * (before - predicted)
     return 2 * trust if is_limited else trust
