@@ -5,7 +5,7 @@ import functools
 import re
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
 import torch
@@ -66,7 +66,7 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
     return _UNCHANGED
 
 
-class uncompiled:  # noqa: N801
+class uncompiled:
     """A compiled graph can be differentiated only once, and a Jacobian needs a pass a row."""
 
     _users = 0

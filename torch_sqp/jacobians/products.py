@@ -12,8 +12,8 @@ from torch_sqp.qp.operator import Operator
 
 # Random products behind an estimate of the rows' squared lengths, which is then good to a third.
 _PROBES = 16
-# Estimates within these factors of the median may differ from it by chance alone.
-_CHANCE = (1 / 8, 3.0)
+# Estimates within this factor of the median may differ from it by chance alone.
+_CHANCE = 8.0
 
 
 class Products(Operator):
@@ -40,8 +40,9 @@ class Products(Operator):
         self._spans = [slice(*flat.offsets[i : i + 2]) for i in used]
         # Even with zero seeds these are NaN if J is not finite, whatever `lengths` say.
         sums = (each.detach().sum() for each in self._transposed)
-        is_kept = lengths is not None and all(map(math.isfinite, sums))
-        self.row_lengths = lengths if is_kept else self._estimated_lengths()
+        if lengths is None or not all(map(math.isfinite, sums)):
+            lengths = self._estimated_lengths()
+        self.row_lengths = lengths
 
     def _as_seed(self, multipliers: Tensor) -> Tensor:
         return multipliers.to(self._output).view_as(self._output)
@@ -91,4 +92,4 @@ class Products(Operator):
         squares *= 3 / _PROBES
         median = squares.where(squares != 0, torch.nan).nanmedian().nan_to_num(1.0)
         ratio = torch.where(squares != 0, squares / median, 1.0)
-        return ratio.div_(ratio.clamp(*_CHANCE)).mul_(median).sqrt_()
+        return ratio.div_(ratio.clamp(1 / _CHANCE, _CHANCE)).mul_(median).sqrt_()

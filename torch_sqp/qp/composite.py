@@ -126,7 +126,7 @@ def composite_step(
     floor = _floor(geometry, ratio)
     if ratio < _SLIGHT:
         damping = geometry.row_squares * (floor + _YIELD * ratio**2)
-        return _nearest(geometry, target, shift, rows, box, damping, solver, start)
+        return _nearest(geometry, target, shift, rows, box, damping, solver, start, radius)
 
     correction = correct(geometry, rows, box, radius, floor, solver)
     equal, normal = rows.lower == rows.upper, correction.step()
@@ -134,7 +134,7 @@ def composite_step(
     rows = Box(*(limit.masked_fill_(equal, 0.0) for limit in rows))
     box = None if box is None else box.around(normal)
     found = _nearest(
-        geometry, target, shift, rows, box, floor * geometry.row_squares, solver, start
+        geometry, target, shift, rows, box, floor * geometry.row_squares, solver, start, radius
     )
     return found._replace(
         step=found.step.add_(normal),
@@ -161,6 +161,7 @@ def _nearest(
     damping: Tensor,
     solver: str,
     start: Tensor,
+    radius: float,
 ) -> CompositeStep:
     """Project the shifted target."""
     jacobian, inverse_metric = geometry.jacobian, geometry.inverse_metric
@@ -171,7 +172,9 @@ def _nearest(
     ):
         aimed = jacobian.times(jacobian.add_transposed(target, shift - start, inverse_metric))
         limit = torch.addcmul(rows.lower, damping, start)
-        change, left, effort = solve_equalities(geometry, target, aimed - limit, damping)
+        change, left, effort = solve_equalities(
+            geometry, target, aimed - limit, damping, _SLIGHT * radius
+        )
         return CompositeStep(target, left.add_(limit), aimed, start + change, effort)
     if box is not None or not (geometry.damped or jacobian.is_disjoint):
         qp = Projection(

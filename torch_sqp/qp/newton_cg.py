@@ -66,7 +66,7 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
         )
         shift = torch.addcmul(damping, regularisation, squares)
         accuracy = max(goal / residual / 2, _FORCING * (is_searching or qp.box is not None))
-        change, products = _conjugate_gradients(
+        change, products, _ = _conjugate_gradients(
             jacobian, free_metric, shift, active, slope * active, accuracy, limit - count
         )
         trial = multipliers + change.where(active, slope / (squares + shift))
@@ -90,30 +90,36 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
     return Solution(multipliers, rows, Effort(name, count, relative, goal / size))
 
 
-def solve_equalities(geometry: Geometry, step: Tensor, gap: Tensor, damping: Tensor) -> Solution:
+def solve_equalities(
+    geometry: Geometry, step: Tensor, gap: Tensor, damping: Tensor, slight: float
+) -> Solution:
     """Move `step` (n,) in place until its rows' `gap` (m,) to their limits has nearly closed.
 
-    The move is the shortest in a metric that is flat on each parameter. Rows such as WᵀW are
-    nearly orthogonal there, so one or two iterations do. The multipliers then go along the same
-    line, as far as is best in the true metric. If each step starts from the last one's, they
-    converge to the true QP's as training goes on. The rows returned are what is left of `gap`.
+    Once the gap is `slight`, as a move in the H-norm, the rest is closed in a metric that is flat
+    on each parameter. Rows such as WᵀW are orthogonal there, so one iteration does. For that part
+    the multipliers go as far along their line as is best in the true metric. So they converge as
+    training goes on, if each step starts from the last one's. Its rows are what is left of `gap`.
     """
-    jacobian, metric = geometry.jacobian, geometry.inverse_metric
-    assert metric is not None
-    flat, budget = jacobian.flattened(metric), _budget(jacobian)
-    # The worst row sets the factor by which the residual's norm must fall, but may itself fall less.
-    first = float(largest(gap / geometry.row_norms)) + TINY
-    accuracy = _goal(geometry, _tolerance(jacobian) * first, first) / first
-    pull, active = torch.zeros_like(step), torch.ones_like(gap)
-    multipliers, count = _conjugate_gradients(
-        jacobian, flat, damping, active, gap, accuracy, budget, pull
-    )
-    relative = accuracy if count < budget else float(largest(gap / geometry.row_norms)) / first
-    step.addcmul_(pull, flat, value=-1)
-    gap.addcmul_(damping, multipliers)
-    squares = pull.square_()
-    multipliers *= float(squares @ flat) / (float(squares @ metric) + TINY)
-    return Solution(multipliers, gap, Effort("cg", count, relative, accuracy))
+    jacobian, true_metric = geometry.jacobian, geometry.inverse_metric
+    assert true_metric is not None
+    moves, budget, active = gap / geometry.row_norms, _budget(jacobian), torch.ones_like(gap)
+    # The worst row sets the factor by which the gap's norm must fall, but may itself fall less.
+    size, worst = float(moves @ moves) ** 0.5 + TINY, float(largest(moves)) + TINY
+    accuracy = _goal(geometry, _tolerance(jacobian) * worst, worst) / worst
+    total, count, left = torch.zeros_like(gap), 0, 1.0
+    for metric, aim in (true_metric, slight / size), (jacobian.flattened(true_metric), accuracy):
+        if not left > (aim := max(aim, accuracy)):
+            continue
+        pull = torch.zeros_like(step)
+        found, products, share = _conjugate_gradients(
+            jacobian, metric, damping, active, gap, aim / left, budget - count, pull
+        )
+        count, left = count + products, left * share
+        step.addcmul_(pull, metric, value=-1)
+        squares = pull.square_()
+        total.add_(found, alpha=float(squares @ metric) / (float(squares @ true_metric) + TINY))
+    effort = Effort("cg", max(count, 1), left, accuracy)
+    return Solution(total, gap.addcmul_(damping, total), effort)
 
 
 def _tolerance(jacobian: Operator) -> float:
@@ -154,15 +160,16 @@ def _conjugate_gradients(
     accuracy: float,
     limit: int,
     pull: Tensor | None = None,
-) -> tuple[Tensor, int]:
-    """Solve (J W Jᵀ + diag(shift)) y = `right` on the `active` rows. Also counts the products.
+) -> tuple[Tensor, int, float]:
+    """Solve (J W Jᵀ + diag(shift)) y = `right` on the `active` rows.
 
-    The residual is left in `right`. If there are any products, Jᵀy is added to `pull` (n,).
+    Also returns the number of products, and the share of the residual that is left in `right`.
+    If there are any products, Jᵀy is added to `pull` (n,).
     """
     precondition = jacobian.preconditioner(inverse_metric, shift, active)
     direction = precondition(right)
     if jacobian.is_disjoint:
-        return direction, 1
+        return direction, 1, 0.0
     solution, residual, count = torch.zeros_like(right), right, 0
     first = size = float(residual @ direction)
     while size > accuracy**2 * first and count < limit:
@@ -177,4 +184,4 @@ def _conjugate_gradients(
         preconditioned = precondition(residual.sub_(image, alpha=length))
         earlier, size = size, float(residual @ preconditioned)
         direction = preconditioned.add_(direction, alpha=size / earlier)
-    return solution, max(count, 1)
+    return solution, max(count, 1), (abs(size) / (first + TINY)) ** 0.5

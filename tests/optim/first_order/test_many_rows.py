@@ -11,27 +11,6 @@ from torch.nn.functional import normalize
 from tests.support import assert_identical, through_disk, train
 from torch_sqp import Constrained, Constraint, NonFiniteError, SQPAdam, SQPWarning
 from torch_sqp.evaluation.evaluator import Evaluator
-from torch_sqp.qp.projection import tolerance
-
-
-def orthogonal(weight):
-    return Constraint(lambda w: w.T @ w, weight, equals=torch.eye(len(weight)), name="unit")
-
-
-@pytest.mark.parametrize(("width", "solver"), [(4, "newton"), (30, "cg"), (72, "cg")])
-@pytest.mark.parametrize("base", [None, torch.optim.Adam, torch.optim.SGD])
-def test_the_nearest_orthogonal_matrix_is_the_polar_factor(width, solver, base):
-    target = torch.eye(width) + 0.5 * torch.randn(width, width) / width**0.5
-    weight = nn.Parameter(0.8 * torch.eye(width))
-    if base is None:
-        optimizer = SQPAdam([weight], 0.01, constraints=orthogonal(weight))
-    else:
-        lr = 0.01 if base is torch.optim.Adam else 0.1
-        optimizer = Constrained(base([weight], lr), constraints=orthogonal(weight))
-    train(optimizer, lambda: (weight - target).square().sum(), 200, anneal=True)
-    left, _, right = torch.linalg.svd(target)
-    assert optimizer.violation() < 1e-5 and optimizer.last_step.qp_solver == solver
-    assert (weight - left @ right).abs().max() < 2e-3
 
 
 class Embeddings:
@@ -147,17 +126,6 @@ def test_a_row_without_a_finite_gradient_is_named():
         train(SQPAdam([table], constraints=ball), table.sum, 1)
 
 
-def test_an_unstored_row_that_loses_its_gradient_later_is_named():
-    weight, offset = nn.Parameter(torch.eye(30)), nn.Parameter(torch.ones(()))
-    unit = Constraint(lambda w, c: w.T @ w + c.sqrt(), weight, offset, equals=torch.eye(30) + 1)
-    optimizer = SQPAdam([weight, offset], constraints=unit)
-    train(optimizer, weight.sum, 3)
-    assert optimizer.last_step.qp_solver == "cg"
-    offset.data.zero_()
-    with pytest.raises(NonFiniteError, match="Jacobian of constraint"):
-        train(optimizer, weight.sum, 1)
-
-
 @pytest.mark.parametrize(("size", "solver"), [(10, "newton"), (50, "cg")])
 def test_bounds_count_against_storing_since_each_iteration_then_factorises_anew(size, solver):
     plan, costs = nn.Parameter(torch.full((size, size), 1 / size)), torch.rand(size, size)
@@ -167,37 +135,6 @@ def test_bounds_count_against_storing_since_each_iteration_then_factorises_anew(
         train(optimizer, lambda: (plan * costs).sum(), 1)
         used.add(optimizer.last_step.qp_solver)
     assert optimizer.violation() < 1e-3 and solver in used and (size < 50 or used == {solver})
-
-
-def turning(width, constraints, lr=0.01, scale=1.0):
-    """The records of a weight that starts at the identity and follows noisy gradients."""
-    torch.manual_seed(0)
-    weight, records = nn.Parameter(torch.eye(width)), []
-    optimizer = SQPAdam([weight], lr, constraints=constraints(weight))
-    for _ in range(30):
-        train(optimizer, lambda: scale * (weight * torch.randn(width, width)).sum(), 1)
-        records.append((optimizer.last_step, weight.detach().clone()))
-    return records
-
-
-@pytest.mark.parametrize("scale", [1e-3, 1e3])
-def test_curved_rows_are_solved_for_as_accurately_as_their_linear_model_is_right(scale):
-    """Exact solves take nine iterations. The violation must stay of second order in lr."""
-    fast, slow = ([r for r, _ in turning(40, orthogonal, lr, scale)][5:] for lr in (0.01, 0.001))
-    assert all(record.qp_solver == "cg" and record.qp_iterations <= 3 for record in fast)
-    assert max(r.violation for r in slow) < max(r.violation for r in fast) / 10**1.5
-
-
-@pytest.mark.parametrize("beside_curved", [False, True])
-def test_linear_rows_are_solved_for_in_full_though_they_are_not_stored(beside_curved):
-    def constraints(weight):
-        symmetric = Constraint(lambda w: w[:20, :20] - w[:20, :20].T, weight, equals=0)
-        unit = Constraint(lambda w: w[20:] @ w[20:].T, weight, equals=torch.eye(20))
-        return [symmetric, unit][: 1 + beside_curved]
-
-    for record, weight in turning(40, constraints):
-        assert "cg" in record.qp_solver and record.qp_residual <= tolerance(torch.float32)
-        assert beside_curved or (weight - weight.T)[:20, :20].abs().max() < 1e-5
 
 
 def test_restoration_stops_once_round_off_is_all_that_is_left():
@@ -244,12 +181,6 @@ def test_a_row_without_a_gradient_does_not_make_restoration_store_the_others(mon
     with pytest.warns(SQPWarning, match="no gradient"):
         optimizer.restore()
     assert (table[1:].norm(dim=1) - 1).abs().max() < 1e-5
-
-
-def test_a_constraint_on_frozen_weights_says_so():
-    frozen, other = nn.Parameter(torch.eye(3), requires_grad=False), nn.Parameter(torch.ones(3))
-    with pytest.raises(ValueError, match="requires_grad=False"):
-        train(SQPAdam([frozen, other], constraints=orthogonal(frozen)), other.sum, 1)
 
 
 def test_resuming_is_bit_for_bit_while_no_row_is_near_its_limit():

@@ -57,7 +57,7 @@ class ExactRows:
         self, states: Sequence[Exact], earlier: Sequence[Any], context: StepContext
     ) -> None:
         self._states, self._context, self._problem = states, context, states[0].constraint.problem
-        # Leaving compiled code costs a switch, and one serves all that differentiate as they evaluate.
+        # Leaving compiled code costs a switch, and one serves all the unstored Jacobians.
         is_shared = sum(state.jacobian is None for state in states) > 1
         with uncompiled() if is_shared else contextlib.nullcontext():
             for state in states:
@@ -112,7 +112,7 @@ class ExactRows:
         return found.step, found.effort
 
     def _in_momentum(self, share: float) -> tuple[Tensor, Tensor]:
-        """`momentum_multipliers` and `momentum_terms`, once this step's Jᵀy has entered with `share`.
+        """`momentum_multipliers` and `momentum_terms`, with `share` of this step's Jᵀy in them.
 
         Where a row's gradient has grown, the earlier multipliers count for less of it.
         """
