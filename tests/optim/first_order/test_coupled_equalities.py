@@ -77,15 +77,14 @@ def test_a_constraint_on_frozen_weights_says_so():
         train(SQPAdam([frozen, other], constraints=orthogonal(frozen)), other.sum, 1)
 
 
-@pytest.mark.parametrize("momentum", [0.0, 0.9])
-@pytest.mark.parametrize("spread", [1, 100])
-def test_inputs_of_unlike_scales_cost_neither_iterations_nor_loss(spread, momentum):
-    """Conjugate gradients in Adam's metric would take 20 iterations a step at a spread of 100."""
+@pytest.mark.parametrize("spread", [1, 100, 1000])
+def test_inputs_of_unlike_scales_cost_neither_iterations_nor_loss(spread):
+    """Adam's metric alone takes up to ten iterations a step, and a flat one alone loses 2%."""
     inputs = torch.randn(512, 30) * spread ** torch.linspace(-1, 0, 30)
     turn = 0.5 * torch.randn(30, 30) / 30**0.5
     targets = 1.5 * inputs @ (turn - turn.T).matrix_exp() + 0.1 * torch.randn(512, 30)
     weight, iterations = nn.Parameter(torch.eye(30)), []
-    optimizer = SQPAdam([weight], 0.02, constraints=orthogonal(weight), betas=(momentum, 0.999))
+    optimizer = SQPAdam([weight], 0.02, constraints=orthogonal(weight))
     optimizer.register_step_post_hook(
         lambda *_: iterations.append(optimizer.last_step.qp_iterations)
     )
@@ -94,7 +93,7 @@ def test_inputs_of_unlike_scales_cost_neither_iterations_nor_loss(spread, moment
     loss, best = (
         (inputs @ each - targets).square().mean().item() for each in (weight, left @ right)
     )
-    assert loss == pytest.approx(best, rel=0.01) and optimizer.violation() < 1e-5
+    assert loss == pytest.approx(best, rel=2e-3) and optimizer.violation() < 1e-5
     assert sum(iterations) < 3 * len(iterations)
 
 
@@ -119,7 +118,7 @@ def test_a_frozen_group_takes_no_part_in_the_projection(width):
     assert frozen.equal(start) and torch.allclose(free, start.inverse(), atol=1e-3)
 
 
-@pytest.mark.parametrize("width", [8, 16, 24])
+@pytest.mark.parametrize("width", [8, 16, 24, 32])
 def test_a_matrix_too_wide_to_be_orthogonal_is_reported_and_does_not_blow_up(width):
     weight, targets = nn.Parameter(torch.eye(width // 2, width)), torch.randn(width // 2, width)
     unit = Constraint(lambda w: w.T @ w, weight, equals=torch.eye(width))

@@ -165,7 +165,8 @@ class Step:
             for state in states.values():
                 state.adapt(self._context, proposal)
             reference, effort = self._update_multipliers(point, proposal)
-            step, trust = proposal.step, projection.next_trust(self._exact, self._saved.trust)
+            step = proposal.step
+            trust, fall = projection.next_trust(self._exact, self._saved.trust, self._saved.fall)
             if self._exact:
                 proposal = proposal._replace(radius=trust * proposal.radius)
                 step, more = self._rows.project(proposal, flat.room(point))
@@ -175,6 +176,7 @@ class Step:
             self._saved,
             constraints=states,
             trust=trust,
+            fall=fall,
             reference_point=reference,
             squared_steps=self._saved.squared_steps + length * length,
             **self._changes,

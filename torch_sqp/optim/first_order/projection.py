@@ -35,16 +35,21 @@ def _differentiate(states: Sequence[Exact], earlier: Sequence[Any], context: Ste
         state.differentiate(context)
 
 
-def next_trust(states: Sequence[Exact], trust: float) -> float:
-    """The trust radius, in Adam steps, from how well the violation's fall was forecast."""
+def next_trust(states: Sequence[Exact], trust: float, last_fall: float) -> tuple[float, float]:
+    """The trust radius, in Adam steps, and the fall in the violation that it is judged by.
+
+    It doubles only while that pays. Near the least violation of limits that are out of reach, each
+    fall is well forecast but less than the last, and a wide region would let in wild steps.
+    """
     checks = [state.progress for state in states if state.progress is not None]
     if not checks:
-        return trust
+        return trust, last_fall
     before, predicted, found = map(sum, zip(*checks, strict=True))
-    if not 0 < before - predicted <= 4 * (before - found):
-        return max(trust / 2, 1.0)
-    is_limited = predicted > 0.1 * before and before - found > 0.75 * (before - predicted)
-    return 2 * trust if is_limited else trust
+    fall, forecast = before - found, before - predicted
+    if not 0 < forecast <= 4 * fall:
+        return max(trust / 2, 1.0), fall
+    is_limited = predicted > 0.1 * before and fall > max(0.75 * forecast, last_fall)
+    return 2 * trust if is_limited else trust, fall
 
 
 class ExactRows:

@@ -18,8 +18,9 @@ class State(formats.State):
     constraints: dict[str, ConstraintState] = saved_as("constraints", default_factory=dict)
     # One for each parameter group that has seen a step.
     stages: tuple[Stage, ...] = saved_as("stages", ())
-    # The exact constraints' trust radius, in Adam steps.
+    # The exact constraints' trust radius, in Adam steps, and their violation's last fall.
     trust: float = saved_as("trust", 1.0)
+    fall: float = saved_as("fall", 0.0)
     # The largest norm that the loss's own gradient has had, and its recent mean.
     gradient_peak: float = saved_as("gradient_peak", 0.0)
     gradient_mean: float = saved_as("gradient_rms", 0.0)
