@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_sqp.common.tensors import largest
+from torch_sqp.common.tensors import largest, round_off
 from torch_sqp.qp.operator import Operator
 from torch_sqp.qp.projection import TINY, Effort, Geometry, Projection, Solution, tolerance
 
@@ -54,7 +54,10 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
         gap = value - limits.clip(shifted)
         residual = float(largest(gap / norms))
         if not count:
-            goal = _goal(qp.geometry, accuracy * size, residual)
+            # A residual within the tolerance is still cut, or it would stay from step to step.
+            noise = max(round_off(jacobian.dtype), jacobian.round_off) * size
+            least = min(accuracy * size, max(_LOOSEST * residual, noise))
+            goal = _goal(qp.geometry, least, residual)
         if not residual > goal or count >= limit:
             break
         excess = limits.excess(shifted)

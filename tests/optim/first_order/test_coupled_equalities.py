@@ -126,3 +126,34 @@ def test_a_matrix_too_wide_to_be_orthogonal_is_reported_and_does_not_blow_up(wid
     with pytest.warns(SQPWarning, match="stopped falling"):
         train(optimizer, lambda: (weight - targets).square().mean(), 300)
     assert optimizer.violation() <= 1
+
+
+@pytest.mark.parametrize("width", [3, 24])
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_rotations_that_the_loss_never_reads_stay_where_they_are(wrapped, width):
+    weights = nn.Parameter(torch.linalg.qr(torch.randn(2, width, width)).Q.contiguous())
+    start, target = weights.detach().clone(), torch.randn(width, width)
+    unit = Constraint(lambda w: w.mT @ w, weights, equals=torch.eye(width))
+    if wrapped:
+        optimizer = Constrained(torch.optim.Adam([weights], 0.01), constraints=unit)
+    else:
+        optimizer = SQPAdam([weights], 0.01, constraints=unit)
+    train(optimizer, lambda: (weights[0] - target).square().sum(), 50)
+    assert torch.allclose(weights[1], start[1], atol=1e-5)
+    assert (weights[0] - start[0]).abs().max() > 0.1
+
+
+def test_sums_beside_bounds_do_not_stay_at_the_solvers_tolerance():
+    plan, target = nn.Parameter(torch.eye(50)), 0.3 * torch.randn(50, 50)
+    sums = [Constraint(lambda p, dim: p.sum(dim), plan, dim, equals=1) for dim in (0, 1)]
+    optimizer = Constrained(torch.optim.SGD([plan], 0.05, momentum=0.9), constraints=sums, lower=0)
+    train(optimizer, lambda: (plan - target).square().sum(), 200)
+    assert optimizer.last_step.qp_solver == "cg" and optimizer.violation() < 1e-4
+
+
+def test_restoration_from_a_singular_weight_gives_up_without_factorising_all_rows(monkeypatch):
+    monkeypatch.delattr("torch_sqp.evaluation.evaluator.Evaluator.jacobian")
+    weight = nn.Parameter(torch.eye(64))
+    weight.data[:, 0] = weight.data[:, 1]
+    with pytest.warns(SQPWarning, match="no feasible model"):
+        assert not SQPAdam([weight], constraints=orthogonal(weight)).restore().feasible

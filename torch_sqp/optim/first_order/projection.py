@@ -15,6 +15,10 @@ from torch_sqp.qp.composite import CompositeStep, composite_step
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.projection import TINY, Box, Effort, Geometry
 
+# Among coupled rows, mending a violation may take a multiplier worth this many times as much. And an
+# iterative solver may leave this share of the largest multiplier in any other.
+_MENDING, _ERROR = 10.0, 0.01
+
 
 def _differentiate(states: Sequence[Exact], earlier: Sequence[Any], context: StepContext) -> None:
     """Take the Jacobians that are missing. The `states` are copies of the `earlier` ones."""
@@ -145,8 +149,18 @@ class ExactRows:
             step, geometry.model_error = step.clone(), self._model_error(geometry.row_norms)
         radius, solver = proposal.radius, context.solver
         found = composite_step(geometry, step, shift, rows, room, radius, solver, start)
-        # A row that neither Adam nor another row pushes has no price. Its multiplier only mends
-        # round-off, which Adam would amplify to steps of full length.
-        pushed = torch.addcmul(found.rows, geometry.diagonal, found.multipliers)
-        has_price = pushed.abs_() >= round_off(jacobian.dtype) * found.rows.abs()
-        return found._replace(multipliers=found.multipliers * has_price)
+        return found._replace(multipliers=_prices(found, geometry, rows))
+
+
+def _prices(found: CompositeStep, geometry: Geometry, rows: Box) -> Tensor:
+    """The multipliers, with zeros for the rows that neither Adam nor another row pushes.
+
+    Theirs only mend round-off, which Adam would amplify to steps of full length.
+    """
+    is_pushed = found.target_rows.abs() > round_off(geometry.jacobian.dtype) * found.rows.abs()
+    if is_pushed.all():
+        return found.multipliers
+    mended = largest(rows.nearest_zero().div_(geometry.row_norms))
+    moves = found.multipliers.abs().mul_(geometry.row_norms)
+    is_pushed |= moves > _MENDING * mended + _ERROR * moves.max()
+    return found.multipliers * is_pushed

@@ -1,7 +1,5 @@
 """The constraints' Jacobian during restoration, in whichever form is cheapest for each."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -16,6 +14,8 @@ from torch_sqp.qp.operator import Operator
 _BATCHES = 32
 # The iterations of conjugate gradients that a rough solve for inequalities is expected to take.
 _ITERATIONS = 10
+# Once they have failed, a Jacobian is stored if that costs no more than so many of them.
+_LAST_RESORT = 10_000
 
 
 class Linearization:
@@ -87,7 +87,7 @@ class Linearization:
         # Unstored rows are cheap, so as many again may join the violated ones.
         quota = 2 * violated + screening.SCREENED_FROM
         rows = screening.nearest(values, limits, multipliers, quota=quota)
-        iterations = None if self.is_thrifty else math.inf
+        iterations = None if self.is_thrifty else _LAST_RESORT
         if self.is_thrifty and (limits.lower < limits.upper).all():
             iterations = _ITERATIONS
         count = evaluator.size if rows is None else len(rows)
