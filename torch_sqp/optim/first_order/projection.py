@@ -15,8 +15,8 @@ from torch_sqp.qp.composite import CompositeStep, composite_step
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.projection import TINY, Box, Effort, Geometry
 
-# Among coupled rows, mending a violation may take a multiplier worth this many times as much. And an
-# iterative solver may leave this share of the largest multiplier in any other.
+# Among coupled rows, mending a violation may take a multiplier worth this many times as much.
+# And an iterative solver may leave this share of the largest multiplier in any other.
 _MENDING, _ERROR = 10.0, 0.01
 
 
