@@ -17,7 +17,7 @@ from torch_sqp.jacobians.assembly import Assembly
 from torch_sqp.jacobians.disjoint import Ownership
 from torch_sqp.jacobians.given import add_given
 from torch_sqp.jacobians.outer import Rows
-from torch_sqp.jacobians.products import Products
+from torch_sqp.jacobians.products import Products, are_right
 from torch_sqp.problem.parameters import Buffer, FlatParameters
 from torch_sqp.problem.statement import Statement
 from torch_sqp.qp.jacobian import Jacobian
@@ -151,11 +151,9 @@ class Evaluator(Survey):
         first = torch.zeros(1, dtype=torch.long, device=self._flat.host)
         try:
             with self._isolated(), uncompiled():
-                output = self._flat_forward(first)[1]
-                Products(output, self._flat, first).times(self._flat.zeros())
+                return are_right(self._flat_forward(first)[1], self._flat)
         except RuntimeError:  # Its Jacobian is then stored, or refused with its size.
             return False
-        return True
 
     def rebind(self, statement: Statement) -> None:
         """Go on with a constraint that differs only in its data's contents."""

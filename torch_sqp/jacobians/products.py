@@ -16,6 +16,18 @@ _PROBES = 16
 _CHANCE = 8.0
 
 
+def are_right(row: Tensor, flat: FlatParameters) -> bool:
+    """Whether J v is right for `row` (1,), along its own gradient.
+
+    A custom backward pass that cannot be differentiated drops out of it, and raises no error.
+    """
+    seed = torch.ones_like(row)
+    gradient = flat.joined(backward.gradients(row, flat.tensors, seed, reentrant=False, keep=True))
+    length = float(gradient.norm())
+    found = float(Products(row, flat, seed).times(gradient / (length or 1.0)))
+    return not abs(found - length) > 0.05 * length  # It allows for half precision inside.
+
+
 class Products(Operator):
     """The Jacobian of `output`, of m entries, until the parameters move.
 
@@ -51,6 +63,8 @@ class Products(Operator):
         pairs = zip(self._spans, self._transposed, strict=True)
         seeds = [vector[span].view_as(each) for span, each in pairs]
         (product,) = backward.products(self._transposed, [self._seed], seeds)
+        if product is None:
+            raise RuntimeError("the constraint's backward pass cannot be differentiated")
         wide = widened(product).flatten()
         return wide.clone() if product.dtype == wide.dtype else wide  # It may be a view of a seed.
 

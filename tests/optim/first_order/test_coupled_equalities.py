@@ -157,3 +157,28 @@ def test_restoration_from_a_singular_weight_gives_up_without_factorising_all_row
     weight.data[:, 0] = weight.data[:, 1]
     with pytest.warns(SQPWarning, match="no feasible model"):
         assert not SQPAdam([weight], constraints=orthogonal(weight)).restore().feasible
+
+
+class OnceDifferentiableGram(torch.autograd.Function):
+    @staticmethod
+    def forward(context, weight):
+        context.save_for_backward(weight)
+        return weight.T @ weight
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context, seed):
+        return context.saved_tensors[0] @ (seed + seed.T)
+
+
+@pytest.mark.parametrize(("share", "solver"), [(0.0, "cg"), (0.5, "newton"), (1.0, "newton")])
+def test_a_backward_pass_that_cannot_be_differentiated_gets_a_stored_jacobian(share, solver):
+    def gram(weight):
+        if share == 1:
+            return OnceDifferentiableGram.apply(weight)
+        return (weight.T @ weight).lerp(OnceDifferentiableGram.apply(weight), share)
+
+    weight, slopes = nn.Parameter(torch.eye(16)), torch.randn(16, 16)
+    optimizer = SQPAdam([weight], 0.01, constraints=Constraint(gram, weight, equals=torch.eye(16)))
+    train(optimizer, lambda: (weight * slopes).sum(), 5)
+    assert optimizer.last_step.qp_solver == solver and optimizer.violation() < 3e-3
