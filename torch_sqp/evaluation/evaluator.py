@@ -101,7 +101,8 @@ class Evaluator(Survey):
                 if (found := self._ownership.jacobian(smooth, check)) is not None:
                     return output, found
                 self._ownership = None
-            return output, Products(smooth, self._flat, lengths, first)
+            is_equality = self.statement.limits.is_equality
+            return output, Products(smooth, self._flat, lengths, first, is_equality)
 
         self._align_statistics()
         with self._isolated(), uncompiled():

@@ -12,8 +12,10 @@ from torch_sqp.qp.operator import Operator
 
 # Random products behind an estimate of the rows' squared lengths, which is then good to a third.
 _PROBES = 16
-# Estimates within this factor of the median may differ from it by chance alone.
-_CHANCE = 8.0
+# Estimates within these factors of the median may differ from it by chance alone.
+_CHANCE = (1 / 8, 3.0)
+# The same for equalities. Those such as WᵀW = I take one iteration only if all count as alike.
+_EQUAL_CHANCE = (1 / 8, 8.0)
 
 
 def are_right(row: Tensor, flat: FlatParameters) -> bool:
@@ -41,9 +43,11 @@ class Products(Operator):
         flat: FlatParameters,
         lengths: Tensor | None,
         first: Tensor | None = None,
+        are_equalities: bool = False,
     ) -> None:
         self.m, self.n, self.dtype, self.device = output.numel(), flat.n, flat.dtype, flat.device
         self._output, self._first, self.round_off = output, first, flat.round_off
+        self._chance = _EQUAL_CHANCE if are_equalities else _CHANCE
         seed = torch.zeros_like(output) if first is None else self._as_seed(first).clone()
         self._seed = seed.requires_grad_()
         parts = backward.products([output], flat.tensors, [seed], create_graph=True)
@@ -106,4 +110,4 @@ class Products(Operator):
         squares *= 3 / _PROBES
         median = squares.where(squares != 0, torch.nan).nanmedian().nan_to_num(1.0)
         ratio = torch.where(squares != 0, squares / median, 1.0)
-        return ratio.div_(ratio.clamp(1 / _CHANCE, _CHANCE)).mul_(median).sqrt_()
+        return ratio.div_(ratio.clamp(*self._chance)).mul_(median).sqrt_()
