@@ -1,25 +1,42 @@
 """Running a module on gloo ranks on loopback, under torchrun."""
 
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
+import torch.distributed as dist
 
 
 def launch(module, folder, ranks=2):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    options = f"--nproc-per-node {ranks} --master-addr 127.0.0.1 --master-port {port}"
-    subprocess.run(
+    # With port 0 the launcher picks a free port and holds it, so no other process can take it.
+    meeting = "--rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+    options = f"--nproc-per-node {ranks} {meeting}"
+    done = subprocess.run(
         [sys.executable, "-m", "torch.distributed.run", *options.split(), "-m", module, folder],
         cwd=Path(__file__).parents[2],
         env=os.environ | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}),
-        check=True,
+        stderr=subprocess.PIPE,
+        text=True,
+        check=False,
         timeout=300,
     )
+    if done.returncode:
+        pytest.fail(f"{module} failed:\n{done.stderr}", pytrace=False)
+
+
+def finish(folder, found):
+    """Save what this rank has found, and end its process without the interpreter's shutdown.
+
+    A device mesh or a DDP model keeps gloo's threads alive after `destroy_process_group`. One that
+    frees its last tensor during the shutdown aborts the process, which happens on a busy machine.
+    """
+    torch.save(found, folder / f"found{dist.get_rank()}.pt")
+    dist.barrier()
+    dist.destroy_process_group()
+    os._exit(0)
 
 
 def both(folder, key):

@@ -9,6 +9,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 from tests.stacks import distributed_checkpoint
+from tests.stacks.launch import finish
 from tests.support import OPTIMIZERS, closure_of, outputs, train, vector
 from torch_sqp import BatchConstraint, Constraint, SQPError, fairness
 
@@ -179,9 +180,7 @@ def main(folder):
     found["changed data"] = data_changed_on_one_rank(rank)
     found["join"] = failure(joined)
     found["gauss_newton"] = failure(lambda: Job("gauss_newton", "sharded"))
-    torch.save(found, folder / f"found{rank}.pt")
-    dist.barrier()
-    dist.destroy_process_group()
+    finish(folder, found)
 
 
 if __name__ == "__main__":

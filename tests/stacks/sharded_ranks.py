@@ -13,6 +13,7 @@ from torch.distributed.tensor import Shard, distribute_tensor
 
 from tests.stacks import distributed_checkpoint
 from tests.stacks.boxed import COLUMNS, boxed_step
+from tests.stacks.launch import finish
 from tests.stacks.ranks import failure
 from tests.support import OPTIMIZERS, outputs, through_disk
 from torch_sqp import BatchConstraint, Constrained, Constraint, SQPAdam, fairness
@@ -213,9 +214,7 @@ def main(folder):
             stored = [each.get("jacobian", each.get("basis")) for each in states]
             found[case, "bare"] = stored, *job.run(7, STEPS).restored()
     found |= faults(rank) | refusals()
-    torch.save(found, folder / f"found{rank}.pt")
-    dist.barrier()
-    dist.destroy_process_group()
+    finish(folder, found)
 
 
 if __name__ == "__main__":
