@@ -30,3 +30,9 @@ def test_multipliers_do_not_wind_up_under_a_limit_below_the_batches_noise(seed):
     """No estimate of these gaps is ever within the limit, even where the true gaps are."""
     result = run(seed)
     assert is_right(result), result
+
+
+def test_multipliers_do_not_fight_the_mending_of_an_exact_constraint():
+    """During this case's warm-up, the rows' sums are mended far faster than Adam moves."""
+    result = run(80_101)
+    assert is_right(result), result

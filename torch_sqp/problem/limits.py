@@ -105,10 +105,6 @@ class Limits:
             self.assign(key, value)
         self.box()
 
-    @property
-    def is_equality(self) -> bool:
-        return "equals" in self.given
-
     def assign(self, key: str, value: Any) -> None:
         """Whether `lower` is above `upper` is left to `box`, so that either can be moved first."""
         if key not in self.given or (key == "equals" and value is None):
@@ -134,10 +130,11 @@ class Limits:
     def box(self) -> Box:
         """The checked limits. It is the same object for as long as they stay the same."""
         if self._box is None or self._watch.sees_change():
-            if self.is_equality:
+            if "equals" in self.given:
                 value = as_limit(self.given["equals"], f"equals of {self._owner}")
                 self._box = as_box(value, value, self._owner)
             else:
                 self._box = as_box(self.given["lower"], self.given["upper"], self._owner)
+            self.is_equality = bool((self._box.lower == self._box.upper).all())
             self._watch: Watch = Watch(self.given.values(), COMPARED_UP_TO)
         return self._box

@@ -113,8 +113,9 @@ def composite_step(
     radius: float,
     solver: str,
     start: Tensor,
+    trust: float = 1.0,
 ) -> CompositeStep:
-    """The step nearest `target` that also mends the violation, as far as `radius` allows.
+    """The step nearest `target` that also mends the violation, within `trust` times `radius`.
 
     A slight violation is mended in passing, by one projection. A larger one gets a correction v of
     its own, and d = v + t, where t is the point nearest `target` that gives up nothing v gained.
@@ -122,13 +123,14 @@ def composite_step(
 
     The target is first moved by W Jᵀ `shift` (m,), and is used up.
     """
+    reach, radius = trust * radius, max(trust, 1.0) * radius  # What is slight stays so.
     ratio = float(vector_norm(rows.nearest_zero().div_(geometry.row_norms))) / (2 * radius)
     floor = _floor(geometry, ratio)
     if ratio < _SLIGHT:
         damping = geometry.row_squares * (floor + _YIELD * ratio**2)
         return _nearest(geometry, target, shift, rows, box, damping, solver, start, radius)
 
-    correction = correct(geometry, rows, box, radius, floor, solver)
+    correction = correct(geometry, rows, box, reach, floor, solver)
     equal, normal = rows.lower == rows.upper, correction.step()
     rows = rows.including(correction.rows).around(correction.rows)
     rows = Box(*(limit.masked_fill_(equal, 0.0) for limit in rows))

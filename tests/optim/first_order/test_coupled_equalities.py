@@ -48,6 +48,13 @@ def test_curved_rows_are_solved_for_as_accurately_as_their_linear_model_is_right
     assert max(r.violation for r in slow) < max(r.violation for r in fast) / 10**1.5
 
 
+def test_equal_limits_are_an_equality():
+    def between(weight):
+        return Constraint(lambda w: w.T @ w, weight, lower=torch.eye(40), upper=torch.eye(40))
+
+    assert turning(40, between)[-1][1].equal(turning(40, orthogonal)[-1][1])
+
+
 @pytest.mark.parametrize("beside_curved", [False, True])
 def test_linear_rows_are_solved_for_in_full_though_they_are_not_stored(beside_curved):
     def constraints(weight):

@@ -42,6 +42,31 @@ def test_the_trust_region_grows_to_reach_a_distant_constraint():
     assert optimizer.violation() < 1e-6
 
 
+@pytest.mark.parametrize("frequency", [0.1, 100])
+def test_the_trust_region_shrinks_below_a_step_only_where_the_linear_model_fails(frequency):
+    x, radii = nn.Parameter(torch.randn(50).double()), []
+    wave = Constraint(lambda x: (frequency * x).sin().mean(), x, equals=0.5)
+    optimizer = SQPAdam([x], 0.1, constraints=wave)
+    for _ in range(10):
+        train(optimizer, lambda: x @ torch.randn_like(x), 1)
+        radii.append(optimizer.last_step.trust_radius)
+    assert (min(radii) < 1) == (frequency > 1)
+
+
+def test_gates_under_an_exact_limit_ignore_the_size_of_other_gradients():
+    def gates_beside(factor):
+        gates, other = vector(*[1.0] * 20), vector(*[0.0] * 20)
+        prices = torch.logspace(-2, 0, 20).double()
+        budget = Constraint(torch.sum, gates, upper=20)
+        optimizer = SQPAdam([gates, other], 0.01, constraints=budget)
+        train(optimizer, lambda: factor * other.sum() - prices @ gates, 1)
+        return gates.detach()
+
+    # Adam raises all gates alike, and those of the least price are to make up for it.
+    torch.testing.assert_close(gates_beside(4.0), gates_beside(0.5), atol=1e-9, rtol=0)
+    assert gates_beside(4.0)[0] < 0.99 and gates_beside(4.0)[-1] > 1.009
+
+
 class Rates:
     """A classifier whose mean prediction in each of two groups is capped below its labels' mean."""
 

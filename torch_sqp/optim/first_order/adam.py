@@ -17,7 +17,7 @@ from torch_sqp.monitor.record import StepRecord
 from torch_sqp.optim import checks
 from torch_sqp.optim.first_order.base import FirstOrderOptimizer
 from torch_sqp.optim.first_order.constraints.context import Proposal
-from torch_sqp.optim.first_order.moments import Moments, check_shapes, to_inverse_metric
+from torch_sqp.optim.first_order.moments import Moments, check_shapes
 from torch_sqp.optim.first_order.state import State
 from torch_sqp.optim.outcome import Outcome
 from torch_sqp.problem.constraint import Constraint
@@ -110,9 +110,7 @@ class SQPAdam(FirstOrderOptimizer):
         step, moving = self._begin(problem, objective, moments.gradient)
         segments = list(moments.segments(self.param_groups, moving))
         move, scale = moments.advance(segments, point, moments.gradient.vector)
-        radius = 0.0
-        if self._constraints:
-            radius = to_inverse_metric(scale, problem.flat.shards.mean(scale), segments)
+        radius = moments.to_inverse_metric(segments, step.is_exact) if self._constraints else 0.0
         proposal = Proposal(move, scale, radius, self.param_groups[0]["betas"][0])
         outcome = self._finish(problem, step, step.constrain(point, proposal))
         return outcome._replace(state=(outcome.state, moments.next_steps(moving)))

@@ -2,7 +2,9 @@
 
 # --- The metric ---
 # No entry of H⁻¹ exceeds the typical one by more than this factor. Otherwise units whose gradients
-# have died, and whose entries are therefore huge, would take the whole correction.
+# have died, and whose entries are therefore huge, would take the whole correction. If all
+# constraints are exact, a tensor whose gradients are small throughout, such as gates, has its own
+# typical entry. With sampled ones that would amplify their noise.
 METRIC_CAP = 10.0
 # Together the rows' terms yᵢ∇cᵢ stay within this multiple of the loss's largest gradient. Beyond it
 # Adam follows the constraints alone anyway, and a larger y would only inflate its moments.
@@ -30,7 +32,8 @@ UPDATE_INTERVAL = 5
 # network in whatever trivial model is feasible.
 SPEED = 0.03
 # Nor is it asked to remove more than this share of what an Adam step could. While a limit is out of
-# reach, the multiplier then grows no faster than Adam's moments can follow.
+# reach, the multiplier then grows no faster than Adam's moments can follow. The trust radius of
+# exact constraints shrinks to the same share.
 REACH = 0.25
 # The share of the way to the QP's multipliers that a step goes. Also for a costly constraint,
 # whose flicker would inflate Adam's second moment.

@@ -6,7 +6,7 @@ sampled constraints' multipliers, and projects onto the exact ones.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -93,6 +93,7 @@ class Step:
 
     Attributes:
         states: Those copies.
+        is_exact: Whether all constraints are of the kind `Exact`.
         restores: Whether the schedule calls for restoration at the end of this step.
     """
 
@@ -122,15 +123,10 @@ class Step:
         self._problem, self._earlier, self.restores = problem, saved.constraints, any(due)
         self.states = {c.name: engine.state_for(c, self._earlier.get(c.name)) for c in constraints}
         self._exact, self._estimated = self._of_kind(Exact), self._of_kind(Estimated)
-        self._unopposed = 0.0
+        self.is_exact, self._unopposed = len(self._exact) == len(self.states), 0.0
         self._begins_anew = any(state.basis is None for state in self._estimated)
         stages = stages if any(lrs) else saved.stages
-        self._saved = saved
-        self._changes: dict[str, Any] = {
-            "stages": stages,
-            "gradient_peak": peak,
-            "gradient_mean": mean,
-        }
+        self._saved = replace(saved, stages=stages, gradient_peak=peak, gradient_mean=mean)
 
     def _of_kind(self, kind: type[T]) -> list[T]:
         return [state for state in self.states.values() if isinstance(state, kind)]
@@ -168,8 +164,7 @@ class Step:
             step = proposal.step
             trust, fall = projection.next_trust(self._exact, self._saved.trust, self._saved.fall)
             if self._exact:
-                proposal = proposal._replace(radius=trust * proposal.radius)
-                step, more = self._rows.project(proposal, flat.room(point))
+                step, more = self._rows.project(proposal, flat.room(point), trust)
                 effort = effort.then(more)
             length, point = float(flat.shards.norm(step)), flat.clip(step.add_(point))
         saved = replace(
@@ -179,7 +174,6 @@ class Step:
             fall=fall,
             reference_point=reference,
             squared_steps=self._saved.squared_steps + length * length,
-            **self._changes,
         )
         multipliers = {n: s.multipliers.view(s.constraint.shape) for n, s in states.items()}
         details = {"trust_radius": trust, "direction_norm": length}

@@ -35,8 +35,8 @@ class Moments:
         self.first, self.second = flat.zeros(), flat.zeros()
         # Room for a step's point, gradient, new moments and scale. Fresh pages for them would cost
         # more than Adam.
-        self.point, self.gradient = flat.buffer(), flat.buffer()
-        self.scratch = [torch.empty_like(self.first) for _ in range(3)]
+        self.point, self.gradient, self.scale = flat.buffer(), flat.buffer(), flat.buffer()
+        self.scratch = [torch.empty_like(self.first) for _ in range(2)]
         self._entries: list[dict[str, Any]] = []
         self._views = []
         self._totals = [0, *itertools.accumulate(p.numel() for p in flat.tensors)]
@@ -86,7 +86,7 @@ class Moments:
 
         The new moments wait in the scratch space until they are stored.
         """
-        whole = (self.first, self.second, point, gradient, *self.scratch)
+        whole = (self.first, self.second, point, gradient, *self.scratch, self.scale.vector)
         for span, _, group, step in segments:
             old_m, old_v, x, g, m, v, root = (
                 whole if len(segments) == 1 else (t[span] for t in whole)
@@ -102,7 +102,30 @@ class Moments:
             torch.div(m, root, out=g).mul_(-lr / (1 - beta1**step))
             if group["weight_decay"]:
                 g.add_(x, alpha=-lr * group["weight_decay"])
-        return gradient, self.scratch[2]
+        return gradient, self.scale.vector
+
+    def to_inverse_metric(self, segments: list[Segment], by_tensor: bool) -> float:
+        """Turn `advance`'s scale into H⁻¹. Returns the H-norm of a step of lr in each entry.
+
+        The cap on H⁻¹ goes by the model's mean scale. With `by_tensor`, it goes by a tensor's own
+        where that is lower, though by no more than the cap's factor.
+        """
+        scale, shards, cap = self.scale.vector, self.flat.shards, constants.METRIC_CAP
+        if by_tensor and len(views := self.scale.views) > 1:
+            sums = shards.sum(torch.stack([view.sum() for view in views])).tolist()
+            mean = sum(sums) / self.flat.total
+            means = (own / (p.numel() or 1) for own, p in zip(sums, self.flat.tensors, strict=True))
+            floors = [(min(max(own, mean / cap), mean) + _LEAST_SCALE) / cap for own in means]
+            torch._foreach_clamp_min_(views, floors)
+            scale.reciprocal_()
+        else:
+            invert(scale, mean := shards.mean(scale))
+        total = 1e-100
+        for span, size, group, step in segments:
+            lr = float(group["lr"]) if step else 0.0
+            (scale if len(segments) == 1 else scale[span]).mul_(lr)
+            total += lr * (mean + _LEAST_SCALE) * size
+        return total**0.5
 
     def inverse_metric(self) -> Tensor:
         """H⁻¹ (n,) of the stored moments, up to a factor; the identity before there are any."""
@@ -134,14 +157,3 @@ def check_shapes(parameter: Tensor, entry: dict[str, Any]) -> None:
 def invert(scale: Tensor, mean: float) -> Tensor:
     """Turn `scale`, whose `mean` is given, into its capped reciprocal."""
     return scale.clamp_(min=(mean + _LEAST_SCALE) / constants.METRIC_CAP).reciprocal_()
-
-
-def to_inverse_metric(scale: Tensor, mean: float, segments: list[Segment]) -> float:
-    """Turn `scale` (n,) into H⁻¹. Returns the H-norm of a step that moves each entry by its lr."""
-    invert(scale, mean)
-    total = 1e-100
-    for span, size, group, step in segments:
-        lr = float(group["lr"]) if step else 0.0
-        (scale if len(segments) == 1 else scale[span]).mul_(lr)
-        total += lr * (mean + _LEAST_SCALE) * size
-    return total**0.5

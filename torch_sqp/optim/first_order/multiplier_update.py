@@ -121,8 +121,8 @@ def update_multipliers(
     have_held = all(state.has_held for state in states)
     windup = 0.0 if have_held else unopposed / (constants.WINDUP * context.gradient_peak)
     slowdown = max(windup * context.averaging_factor, 1.0) ** 2
-    radius = constants.REACH * proposal.radius / slowdown
-    reach = geometry.row_norms * (radius * steps**0.5)
+    fastest = geometry.row_norms * (proposal.radius * steps**0.5)
+    reach = fastest * (constants.REACH / slowdown)
     # Where the rows' terms cancel each other, larger multipliers do not help.
     net, apart = multipliers @ gram @ multipliers, multipliers.square() @ gram.diagonal()
     alignment = (net / (apart + TINY)).clamp_(0, 1).sqrt_()
@@ -130,7 +130,9 @@ def update_multipliers(
     limits = Box(limits.lower.minimum(reach), limits.upper.maximum(-reach))
     # The damping is centred on y, so that it leaves no violation once y has converged.
     damping = joined("damping") * geometry.row_squares
-    free_change = joined("change").addmv(gram, multipliers).addcmul_(damping, multipliers)
+    # A change that Adam could not have made comes from mending exact constraints, and will stop.
+    change = joined("change").clamp(-fastest, fastest)
+    free_change = change.addmv_(gram, multipliers).addcmul_(damping, multipliers)
     qp = Projection(geometry, None, limits, None, damping, free_change)
     wanted, _, effort = project(qp, context.solver, multipliers)
 

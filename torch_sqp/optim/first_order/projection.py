@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_sqp.common.tensors import largest, round_off
 from torch_sqp.evaluation.isolation import uncompiled
+from torch_sqp.optim.first_order import constants
 from torch_sqp.optim.first_order.constraints.context import Proposal, StepContext
 from torch_sqp.optim.first_order.constraints.exact import Exact
 from torch_sqp.qp.composite import CompositeStep, composite_step
@@ -43,7 +44,8 @@ def next_trust(states: Sequence[Exact], trust: float, last_fall: float) -> tuple
     """The trust radius, in Adam steps, and the fall in the violation that it is judged by.
 
     It doubles only while that pays. Near the least violation of limits that are out of reach, each
-    fall is well forecast but less than the last, and a wide region would let in wild steps.
+    fall is well forecast but less than the last, and a wide region would let in wild steps. It
+    goes below one step only if a promised fall has failed to come, as under too high an lr.
     """
     checks = [state.progress for state in states if state.progress is not None]
     if not checks:
@@ -51,7 +53,7 @@ def next_trust(states: Sequence[Exact], trust: float, last_fall: float) -> tuple
     before, predicted, found = map(sum, zip(*checks, strict=True))
     fall, forecast = before - found, before - predicted
     if not 0 < forecast <= 4 * fall:
-        return max(trust / 2, 1.0), fall
+        return max(trust / 2, constants.REACH if forecast > 0 else 1.0), fall
     is_limited = predicted > 0.1 * before and fall > max(0.75 * forecast, last_fall)
     return 2 * trust if is_limited else trust, fall
 
@@ -87,24 +89,22 @@ class ExactRows:
         return [state.jacobian for state in self._states]
 
     def _joined(self, field: str) -> Tensor:
-        if len(states := self._states) == 1:
-            return states[0].picked(getattr(states[0], field))
-        return torch.cat([state.picked(getattr(state, field)) for state in states])
+        return self._problem.join([state.picked(getattr(state, field)) for state in self._states])
 
     def _split(self, vector: Tensor) -> Sequence[Tensor]:
         return [vector] if len(self._sizes) == 1 else vector.split_with_sizes(self._sizes)
 
-    def project(self, proposal: Proposal, room: Box | None) -> tuple[Tensor, Effort]:
+    def project(self, proposal: Proposal, room: Box | None, trust: float) -> tuple[Tensor, Effort]:
         """The step nearest the proposal's that keeps to the linearised rows, and within `room`.
 
-        The proposal's radius is the longest move towards feasibility, and its step is used up.
+        It moves towards feasibility by up to `trust` usual steps. The proposal's step is used up.
         """
         states, context = self._states, self._context
         # The first moment holds Jᵀy for the mean of past multipliers. That is taken out again, so
         # that the QP's multipliers respond to the whole gradient.
         in_momentum, terms = self._in_momentum((1 - proposal.momentum) * (context.lr > 0))
         shift = in_momentum / (1 - proposal.momentum ** (context.step + 1))
-        found = self._projected(proposal, room, shift)
+        found = self._projected(proposal, room, trust, shift)
         if "cg" in found.effort.solver:
             unstored = [state for state in states if not isinstance(state.jacobian, Jacobian)]
             for state in unstored:
@@ -113,7 +113,7 @@ class ExactRows:
                 with torch.inference_mode(False), torch.no_grad():
                     for state in unstored:
                         state.store_if_possible(context)
-                found = self._projected(proposal, room, shift)
+                found = self._projected(proposal, room, trust, shift)
         vectors = (found.rows, found.target_rows, found.multipliers, in_momentum, terms)
         for state, *parts in zip(states, *map(self._split, vectors), strict=True):
             state.advance(context, *parts)
@@ -137,7 +137,9 @@ class ExactRows:
         misses = (self._joined("values") - self._joined("expected")).div_(norms)
         return min(float(largest(part)) for part in self._split(misses) if part.numel())
 
-    def _projected(self, proposal: Proposal, room: Box | None, shift: Tensor) -> CompositeStep:
+    def _projected(
+        self, proposal: Proposal, room: Box | None, trust: float, shift: Tensor
+    ) -> CompositeStep:
         context, start = self._context, self._joined("qp_multipliers")
         jacobian, step = self._problem.stack_any(self._jacobians()), proposal.step
         if not (jacobian.m and context.lr > 0):
@@ -148,7 +150,7 @@ class ExactRows:
         if not (is_stored or jacobian.is_disjoint):
             step, geometry.model_error = step.clone(), self._model_error(geometry.row_norms)
         radius, solver = proposal.radius, context.solver
-        found = composite_step(geometry, step, shift, rows, room, radius, solver, start)
+        found = composite_step(geometry, step, shift, rows, room, radius, solver, start, trust)
         return found._replace(multipliers=_prices(found, geometry, rows))
 
 
