@@ -249,6 +249,35 @@ def test_a_limit_that_was_out_of_reach_leaves_no_trace_once_it_is_loosened():
     assert torch.allclose(point + 1, (target + 1) / (target + 1).norm(), atol=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:.*stopped falling")
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_steps_regain_their_length_once_a_sampled_limit_lets_go(scale):
+    """The loss is linear, so Adam moves every entry by lr. The limit never reaches `other`."""
+    point, other = nn.Parameter(torch.zeros(5)), nn.Parameter(torch.zeros(5))
+    samples = torch.randn(4096, 5)
+    limit = Constraint(lambda p, x: (p - x).square().mean(1), point, data=samples, upper=0.5)
+    optimizer = SQPAdam([point, other], 0.01, constraints=limit)
+
+    def loss():
+        return scale * (point.sum() + other.sum())
+
+    train(optimizer, loss, 200)
+    limit.upper = 1e3
+    train(optimizer, loss, 300)
+    before = torch.cat([point, other]).detach()
+    train(optimizer, loss, 1)
+    moves = (before - torch.cat([point, other])) / 0.01
+    assert moves[:5].min() > 0.7 and moves.max() < 1.01
+
+
+def test_a_sampled_limit_that_never_binds_leaves_adam_as_it_is():
+    ours, theirs = nn.Parameter(torch.ones(5).double()), nn.Parameter(torch.ones(5).double())
+    limit = Constraint(lambda p, x: x @ p, ours, data=torch.randn(4096, 5).double(), upper=9)
+    train(SQPAdam([ours], 0.02, constraints=limit), lambda: ours.pow(4).sum(), 200)
+    train(torch.optim.Adam([theirs], 0.02), lambda: theirs.pow(4).sum(), 200)
+    torch.testing.assert_close(ours, theirs, atol=1e-12, rtol=0)
+
+
 @pytest.mark.parametrize("radius", [1.0, 0.01])
 def test_momentum_does_not_diverge_in_a_ball_that_is_smaller_than_a_step(radius):
     point, target = nn.Parameter(torch.zeros(36)), torch.randn(36)

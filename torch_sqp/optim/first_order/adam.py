@@ -4,7 +4,9 @@ The direction subproblem of Algorithm 1 is the projection of -H⁻¹g in the H-n
 first moment and H = (√v̂ + ε)/lr. The paper's theorem does not cover this method.
 """
 
+import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -17,6 +19,7 @@ from torch_sqp.monitor.record import StepRecord
 from torch_sqp.optim import checks
 from torch_sqp.optim.first_order.base import FirstOrderOptimizer
 from torch_sqp.optim.first_order.constraints.context import Proposal
+from torch_sqp.optim.first_order.forgetting import Squares
 from torch_sqp.optim.first_order.moments import Moments, check_shapes
 from torch_sqp.optim.first_order.state import State
 from torch_sqp.optim.outcome import Outcome
@@ -109,11 +112,26 @@ class SQPAdam(FirstOrderOptimizer):
         moments = self._moments_of(problem.flat)
         step, moving = self._begin(problem, objective, moments.gradient)
         segments = list(moments.segments(self.param_groups, moving))
-        move, scale = moments.advance(segments, point, moments.gradient.vector)
+        gradient, squares, forgets = (
+            moments.gradient.vector,
+            Squares(*self._state.gradient_squares),
+            False,
+        )
+        beta1, beta2 = self.param_groups[0]["betas"]
+        if step.estimated:
+            # While a limit is violated, the shorter steps are what keeps too high an lr in check.
+            forgets = squares.is_inflated and all(each.holds() for each in step.estimated)
+            norm = math.sqrt(problem.flat.shards.sum(gradient @ gradient))
+            squares = squares.then(
+                objective.gradient_norm**2, norm**2, self._steps + 1, beta2, forgets
+            )
+        move, scale = moments.advance(segments, point, gradient, forgets)
         radius = moments.to_inverse_metric(segments, step.is_exact) if self._constraints else 0.0
-        proposal = Proposal(move, scale, radius, self.param_groups[0]["betas"][0])
-        outcome = self._finish(problem, step, step.constrain(point, proposal))
-        return outcome._replace(state=(outcome.state, moments.next_steps(moving)))
+        outcome = step.constrain(point, Proposal(move, scale, radius, beta1))
+        outcome = self._finish(problem, step, outcome)
+        state = outcome.state
+        state = replace(state, gradient_squares=tuple(squares)) if step.estimated else state
+        return outcome._replace(state=(state, moments.next_steps(moving)))
 
     def _unit_metric(self, flat: FlatParameters, state: Any) -> Tensor:
         return self._moments_of(flat).inverse_metric()

@@ -92,7 +92,7 @@ class Step:
     """Step number `count`, at the groups' `lrs`. It works on copies of the `saved` states.
 
     Attributes:
-        states: Those copies.
+        states, estimated: Those copies, and the ones that are known from minibatches.
         is_exact: Whether all constraints are of the kind `Exact`.
         restores: Whether the schedule calls for restoration at the end of this step.
     """
@@ -122,9 +122,9 @@ class Step:
         self._context = StepContext(count, leading.lr, leading.ratio, scale, mean, engine.solver)
         self._problem, self._earlier, self.restores = problem, saved.constraints, any(due)
         self.states = {c.name: engine.state_for(c, self._earlier.get(c.name)) for c in constraints}
-        self._exact, self._estimated = self._of_kind(Exact), self._of_kind(Estimated)
+        self._exact, self.estimated = self._of_kind(Exact), self._of_kind(Estimated)
         self.is_exact, self._unopposed = len(self._exact) == len(self.states), 0.0
-        self._begins_anew = any(state.basis is None for state in self._estimated)
+        self._begins_anew = any(state.basis is None for state in self.estimated)
         stages = stages if any(lrs) else saved.stages
         self._saved = replace(saved, stages=stages, gradient_peak=peak, gradient_mean=mean)
 
@@ -137,7 +137,7 @@ class Step:
             earlier = [self._earlier.get(state.constraint.name) for state in exact]
             self._rows = projection.ExactRows(exact, earlier, self._context)
         if self._context.updates_multipliers:
-            self._unopposed = unopposed_length(self._estimated, gradient.vector)
+            self._unopposed = unopposed_length(self.estimated, gradient.vector)
         for state in self.states.values():
             state.measure(self._context, gradient)
 
@@ -187,7 +187,7 @@ class Step:
         Returns the point from which the next update measures the travel, and the QP's effort.
         """
         context, reference = self._context, self._saved.reference_point
-        states = [state for state in self._estimated if state.basis is not None]
+        states = [state for state in self.estimated if state.basis is not None]
         if not states or not context.lr:
             return None, Effort()
         elapsed = context.step % constants.UPDATE_INTERVAL

@@ -80,11 +80,12 @@ class Moments:
 
     @torch.inference_mode()
     def advance(
-        self, segments: list[Segment], point: Tensor, gradient: Tensor
+        self, segments: list[Segment], point: Tensor, gradient: Tensor, forgets: bool
     ) -> tuple[Tensor, Tensor]:
         """Adam's step, which overwrites `gradient`, and its scale √v̂ + ε: (n,) each.
 
-        The new moments wait in the scratch space until they are stored.
+        The new moments wait in the scratch space until they are stored. If the second `forgets`, it
+        has the multipliers' short memory in this step.
         """
         whole = (self.first, self.second, point, gradient, *self.scratch, self.scale.vector)
         for span, _, group, step in segments:
@@ -98,6 +99,8 @@ class Moments:
             (beta1, beta2), lr = group["betas"], float(group["lr"])
             torch.lerp(old_m, g, 1 - beta1, out=m)
             torch.lerp(old_v, g.square_(), 1 - beta2, out=v)
+            if forgets:
+                v.lerp_(g.mul_(1 - beta2**step), constants.MULTIPLIER_SHARE)
             torch.sqrt(v, out=root).mul_((1 - beta2**step) ** -0.5).add_(group["eps"])
             torch.div(m, root, out=g).mul_(-lr / (1 - beta1**step))
             if group["weight_decay"]:

@@ -24,6 +24,8 @@ class State(formats.State):
     # The largest norm that the loss's own gradient has had, and its recent mean.
     gradient_peak: float = saved_as("gradient_peak", 0.0)
     gradient_mean: float = saved_as("gradient_rms", 0.0)
+    # SQPAdam's `forgetting.Squares`, as a plain tuple so that a checkpoint holds no class.
+    gradient_squares: tuple[float, ...] = saved_as("gradient_squares", (0.0, 0.0, 0.0))
     # The sum of the steps' squared lengths, to which a restoration's move is compared.
     squared_steps: float = saved_as("squared_steps", 0.0)
     # The parameters (n,) after the last multiplier update.

@@ -71,7 +71,10 @@ class Estimated(ConstraintState):
         return Reading(self.values, self.constraint.limits, is_conclusive)
 
     def adapt(self, context: StepContext, proposal: Proposal) -> None:
-        self.has_held = self.has_held or not self.constraint.limits.excess(self.values).any()
+        self.has_held = self.has_held or self.holds()
+
+    def holds(self) -> bool:
+        return not self.constraint.limits.excess(self.values).any()
 
     def lag(self, context: StepContext, reach: Tensor, response: Tensor) -> Tensor:
         """Before a multiplier update: how surely (m,) the last one has done too little.
