@@ -113,7 +113,7 @@ def composite_step(
     radius: float,
     solver: str,
     start: Tensor,
-    trust: float = 1.0,
+    trust: float,
 ) -> CompositeStep:
     """The step nearest `target` that also mends the violation, within `trust` times `radius`.
 
@@ -123,7 +123,8 @@ def composite_step(
 
     The target is first moved by W Jᵀ `shift` (m,), and is used up.
     """
-    reach, radius = trust * radius, max(trust, 1.0) * radius  # What is slight stays so.
+    # A narrow trust region shortens the correction, but makes no slight violation a large one.
+    reach, radius = trust * radius, max(trust, 1.0) * radius
     ratio = float(vector_norm(rows.nearest_zero().div_(geometry.row_norms))) / (2 * radius)
     floor = _floor(geometry, ratio)
     if ratio < _SLIGHT:

@@ -112,25 +112,18 @@ class SQPAdam(FirstOrderOptimizer):
         moments = self._moments_of(problem.flat)
         step, moving = self._begin(problem, objective, moments.gradient)
         segments = list(moments.segments(self.param_groups, moving))
-        gradient, squares, forgets = (
-            moments.gradient.vector,
-            Squares(*self._state.gradient_squares),
-            False,
-        )
-        beta1, beta2 = self.param_groups[0]["betas"]
+        (beta1, beta2), gradient = self.param_groups[0]["betas"], moments.gradient.vector
+        squares = Squares(*self._state.gradient_squares)
+        # While a limit is violated, the shorter steps are what keeps too high an lr in check.
+        forgets = squares.is_inflated and {each.holds() for each in step.estimated} == {True}
         if step.estimated:
-            # While a limit is violated, the shorter steps are what keeps too high an lr in check.
-            forgets = squares.is_inflated and all(each.holds() for each in step.estimated)
-            norm = math.sqrt(problem.flat.shards.sum(gradient @ gradient))
-            squares = squares.then(
-                objective.gradient_norm**2, norm**2, self._steps + 1, beta2, forgets
-            )
+            norms = objective.gradient_norm, math.sqrt(problem.flat.shards.sum(gradient @ gradient))
+            squares = squares.then(*norms, self._steps + 1, beta2, forgets)
         move, scale = moments.advance(segments, point, gradient, forgets)
         radius = moments.to_inverse_metric(segments, step.is_exact) if self._constraints else 0.0
         outcome = step.constrain(point, Proposal(move, scale, radius, beta1))
         outcome = self._finish(problem, step, outcome)
-        state = outcome.state
-        state = replace(state, gradient_squares=tuple(squares)) if step.estimated else state
+        state = replace(outcome.state, gradient_squares=tuple(squares))
         return outcome._replace(state=(state, moments.next_steps(moving)))
 
     def _unit_metric(self, flat: FlatParameters, state: Any) -> Tensor:

@@ -29,11 +29,11 @@ class Squares(NamedTuple):
     def then(
         self, loss: float, lagrangian: float, count: int, beta2: float, forgets: bool
     ) -> "Squares":
-        """With the squared norms of step number `count`, from 1."""
+        """With these gradient norms of step number `count`, from 1."""
         slow, fast = (1 - beta2) / (1 - beta2**count), max(constants.MULTIPLIER_SHARE, 1 / count)
         share = max(slow, constants.MULTIPLIER_SHARE * forgets)
         return Squares(
-            self.loss + slow * (loss - self.loss),
-            self.lagrangian + share * (lagrangian - self.lagrangian),
-            self.added + fast * (lagrangian - loss - self.added),
+            self.loss + slow * (loss**2 - self.loss),
+            self.lagrangian + share * (lagrangian**2 - self.lagrangian),
+            self.added + fast * (lagrangian**2 - loss**2 - self.added),
         )
