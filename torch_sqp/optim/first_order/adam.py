@@ -113,17 +113,20 @@ class SQPAdam(FirstOrderOptimizer):
         step, moving = self._begin(problem, objective, moments.gradient)
         segments = list(moments.segments(self.param_groups, moving))
         (beta1, beta2), gradient = self.param_groups[0]["betas"], moments.gradient.vector
-        squares = Squares(*self._state.gradient_squares)
-        # While a limit is violated, the shorter steps are what keeps too high an lr in check.
-        forgets = squares.is_inflated and {each.holds() for each in step.estimated} == {True}
+        squares, forgets = Squares(*self._state.gradient_squares), False
         if step.estimated:
+            # While a limit is violated, the shorter steps are what keeps too high an lr in check.
+            forgets = squares.is_inflated and all(each.holds() for each in step.estimated)
+            # Not `shards.norm`: with zero multipliers the two must agree to the last bit.
             norms = objective.gradient_norm, math.sqrt(problem.flat.shards.sum(gradient @ gradient))
             squares = squares.then(*norms, self._steps + 1, beta2, forgets)
         move, scale = moments.advance(segments, point, gradient, forgets)
         radius = moments.to_inverse_metric(segments, step.is_exact) if self._constraints else 0.0
         outcome = step.constrain(point, Proposal(move, scale, radius, beta1))
         outcome = self._finish(problem, step, outcome)
-        state = replace(outcome.state, gradient_squares=tuple(squares))
+        state = outcome.state
+        if step.estimated:
+            state = replace(state, gradient_squares=tuple(squares))
         return outcome._replace(state=(state, moments.next_steps(moving)))
 
     def _unit_metric(self, flat: FlatParameters, state: Any) -> Tensor:
