@@ -111,10 +111,11 @@ def test_cuts_do_not_go_far_for_a_point_that_is_still_infeasible():
         assert optimizer.restore().distance < 0.1
 
 
-def test_cuts_that_have_failed_are_tried_again_only_at_a_far_smaller_violation():
+@pytest.mark.parametrize("kind", [SQPAdam, StochasticSQP])
+def test_cuts_that_have_failed_are_tried_again_only_at_a_far_smaller_violation(kind):
     w, stiffness, calls = nn.Parameter(torch.tensor([3, 1e-4])), torch.tensor([1, 1e6]), []
     valley = Constraint(lambda: calls.append(1) or stiffness @ w**2, upper=-1)
-    optimizer, counts = SQPAdam([w], constraints=valley), []
+    optimizer, counts = kind([w], constraints=valley), []
     for _ in range(2):
         calls.clear()
         with pytest.warns(SQPWarning, match="no feasible model"):

@@ -220,10 +220,6 @@ class Evaluator(Survey):
             columns = map(layers.rows, range(layers.each))
             return [{self.touched[i]: rows for i, rows in each.items()} for each in columns]
 
-    def check_gradient(self, gradient: Tensor) -> None:
-        """That `gradient` (..., n) is finite on every rank."""
-        self.check_derivative(self._flat.shards.sum(gradient.sum()))
-
     def check_derivative(self, checksum: Tensor | float) -> None:
         if not math.isfinite(checksum):
             raise NonFiniteError(

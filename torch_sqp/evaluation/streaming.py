@@ -234,7 +234,8 @@ class StreamingEvaluator(Evaluator):
             return sum(map(chunking.length, chunks))
 
         count = self._total(self._ranks.together(local))
-        self.check_gradient(self._ranks.sum_gradients(matrix).div_(count))
+        self._ranks.sum_gradients(matrix).div_(count)
+        self.check_derivative(self._flat.shards.sum(matrix.sum()))
         return matrix
 
     def _add_estimate(self, chunk: Chunk, seeds: Tensor, rows: Sequence[Sequence[Tensor]]) -> None:

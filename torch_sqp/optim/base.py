@@ -5,6 +5,7 @@ state. It returns an `Outcome`, and only then is anything committed.
 """
 
 import contextlib
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar
 
@@ -26,7 +27,7 @@ from torch_sqp.optim.checkpoint.formats import Change
 from torch_sqp.optim.checkpoint.saving import SavedOptimizer
 from torch_sqp.optim.optimality import kkt_errors
 from torch_sqp.optim.outcome import Outcome, review
-from torch_sqp.optim.restoration.search import restore
+from torch_sqp.optim.restoration.search import Guidance, restore
 from torch_sqp.problem import parameters
 from torch_sqp.problem.constraint import BatchConstraint, Constraint
 from torch_sqp.qp.solvers import SOLVERS
@@ -74,6 +75,8 @@ class ConstrainedOptimizer(SavedOptimizer):
         # Whether the user has moved a bound since the last step, which explains a point outside.
         self._bounds_moved = False
         self._multipliers: dict[str, Tensor] = {}
+        # The number of steps that had been taken at the last restoration, and what it left to know.
+        self._restored_at, self._cuts_failed_at = -1, math.inf
 
     def _check_group(self, group: dict[str, Any]) -> None:
         """Check the subclass's own hyperparameters in a parameter group."""
@@ -134,6 +137,7 @@ class ConstrainedOptimizer(SavedOptimizer):
             self._state = self._state.invalidated(Change(self._constraints))  # The point will jump.
         for name in problem.ranks.together(problem.follow_limits) if self._constraints else ():
             self._stalls.forget(name)
+            self._cuts_failed_at = math.inf
         if changed := problem.follow_data():
             self._state = self._state.invalidated(Change(changed))
         return problem
@@ -236,8 +240,16 @@ class ConstrainedOptimizer(SavedOptimizer):
     def _restore(
         self, problem: Problem, state: Any, tolerance: float | None, max_steps: int
     ) -> tuple[Restoration, Tensor]:
-        """Restoration after the step that left `state`; by default in the Euclidean metric."""
-        return restore(problem, self._solver, None, tolerance, max_steps)
+        """Restoration after the step that left `state`, and the values (m,) that it leaves."""
+        guidance = self._guidance(problem, state)
+        report, values, self._cuts_failed_at = restore(
+            problem, self._solver, guidance, tolerance, max_steps, self._cuts_failed_at
+        )
+        self._restored_at = self._steps
+        return report, values
+
+    def _guidance(self, problem: Problem, state: Any) -> Guidance:
+        return Guidance()
 
     @property
     def last_step(self) -> StepRecord | None:

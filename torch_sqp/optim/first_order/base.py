@@ -10,7 +10,7 @@ from torch_sqp.common.overrides import replaced
 from torch_sqp.errors import warn
 from torch_sqp.evaluation.objective import Objective
 from torch_sqp.evaluation.problem import Problem
-from torch_sqp.monitor.record import Restoration, StepRecord
+from torch_sqp.monitor.record import StepRecord
 from torch_sqp.optim import checks
 from torch_sqp.optim.base import ConstrainedOptimizer
 from torch_sqp.optim.first_order import constants
@@ -20,7 +20,7 @@ from torch_sqp.optim.first_order.schedule import Stage, restoration_lrs
 from torch_sqp.optim.first_order.state import State
 from torch_sqp.optim.optimality import true_violations
 from torch_sqp.optim.outcome import Outcome
-from torch_sqp.optim.restoration.search import MAX_STEPS, restore
+from torch_sqp.optim.restoration.search import MAX_STEPS, Guidance
 from torch_sqp.problem.constraint import statement_of
 from torch_sqp.problem.parameters import Buffer, FlatParameters
 
@@ -33,10 +33,6 @@ class FirstOrderOptimizer(ConstrainedOptimizer):
         super()._reset_attachments()
         statements = {name: statement_of(each) for name, each in self._constraints.items()}
         self._engine = Engine(statements, self._solver)
-        # The number of steps that had been taken at the last restoration.
-        self._restored_at = -1
-        # The violation that it left, if it failed.
-        self._failed_at = math.inf
 
     def _listen(self, problem: Problem) -> None:
         self._engine.listen(problem, self._state, self._steps)
@@ -85,9 +81,7 @@ class FirstOrderOptimizer(ConstrainedOptimizer):
         """The H⁻¹ (n,) that the optimizer would have at lr 1, up to a factor."""
         raise NotImplementedError
 
-    def _restore(
-        self, problem: Problem, state: Any, tolerance: float | None, max_steps: int
-    ) -> tuple[Restoration, Tensor]:
+    def _guidance(self, problem: Problem, state: Any) -> Guidance:
         flat, lrs = problem.flat, self._lrs()
         if not (state.stages or any(lrs)):  # A warm-up may start at zero.
             lrs = [float(group.get("initial_lr", 0.0)) for group in self.param_groups]
@@ -106,12 +100,7 @@ class FirstOrderOptimizer(ConstrainedOptimizer):
         ]
         spending = (problem.join(noisy), reach) if may_spend and reach < math.inf else None
         is_trained = self._steps >= constants.LEAST_CHECK_INTERVAL or self._has_run_down(state)
-        options = inverse_metric, tolerance, max_steps, spending, reach if is_trained else math.inf
-        report, values = restore(problem, self._solver, *options, self._failed_at)
-        self._restored_at = self._steps
-        has_failed = not report.feasible and max_steps >= MAX_STEPS
-        self._failed_at = report.violation if has_failed else math.inf
-        return report, values
+        return Guidance(inverse_metric, spending, reach if is_trained else math.inf)
 
     def _has_run_down(self, state: State) -> bool:
         return any(map(Stage.has_run_down, state.stages, self._lrs()))

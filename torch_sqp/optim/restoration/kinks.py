@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sqp.common.tensors import round_off
+from torch_sqp.common.tensors import largest, round_off
 from torch_sqp.errors import NonFiniteError
 from torch_sqp.evaluation.problem import Problem
 from torch_sqp.jacobians.assembly import fits
@@ -107,7 +107,7 @@ def cut_to_feasibility(
     """
     flat, limits, values = problem.flat, problem.limits, problem.values_at(point)
     excess, eps = limits.excess(values) / units, torch.finfo(flat.dtype).eps
-    aim, first = limits.narrowed(_INSET * excess.abs().max() * units), excess.norm()
+    aim, first = limits.narrowed(_INSET * largest(excess) * units), excess.norm()
     reach = max(1.0, float(flat.shards.norm(point)))
     start, best, least, waited, cuts = point, None, first / 2, 0, None
     kept = sum(_is_affordable(count, flat) for count in range(1, _KEPT + 1))

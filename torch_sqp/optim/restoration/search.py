@@ -5,6 +5,7 @@ what units a row is stated.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,24 +37,34 @@ _ATTEMPTS = 8
 _AIM = 2
 
 
+class Guidance(NamedTuple):
+    """What training tells restoration about the loss.
+
+    Attributes:
+        inverse_metric: H⁻¹ (n,) up to a factor, or None for the identity.
+        spending: The arguments of `_Search.use_slack`, if the first feasible point goes through it.
+        costly: The user is warned if feasibility itself takes a longer move than this.
+    """
+
+    inverse_metric: Tensor | None = None
+    spending: tuple[Tensor, float] | None = None
+    costly: float = math.inf
+
+
 def restore(
     problem: Problem,
     solver: str,
-    inverse_metric: Tensor | None,
-    tolerance: float | None = None,
-    max_steps: int = MAX_STEPS,
-    spending: tuple[Tensor, float] | None = None,
-    costly: float = math.inf,
-    failed_at: float = math.inf,
-) -> tuple[Restoration, Tensor]:
+    guidance: Guidance,
+    tolerance: float | None,
+    max_steps: int,
+    cuts_failed_at: float,
+) -> tuple[Restoration, Tensor, float]:
     """Leaves the parameters at the point of least violation that it has seen, or warns.
 
-    Also returns the values (m,) there, which are those of the constraints' last evaluation.
-    `inverse_metric` (n,) is H⁻¹ up to a factor, or None for the identity. With `spending`, the
-    first feasible point goes through `_Search.use_slack`, of which these are the arguments. It
-    warns if feasibility itself takes a longer move than `costly`. `failed_at` is the violation
-    that an earlier restoration has had to leave.
+    Also returns the values (m,) there, which are those of the constraints' last evaluation, and
+    the next call's `cuts_failed_at`: the violation from which cuts were last tried in vain.
     """
+    inverse_metric, spending, costly = guidance
     search = _Search(problem, solver, inverse_metric, tolerance)
     start, first = best, values = search.point, search.values
     steps, needed = 0, math.inf
@@ -74,12 +85,11 @@ def restore(
     is_partial = count == max_steps < MAX_STEPS  # Fewer steps ask for a part of the way.
     # In a narrow valley the trust region collapses or creeps, and cuts get through. They may go
     # far, which is worth it only for a feasible point, and they are too dear to fail again.
-    is_new = largest(problem.limits.excess(values)) < failed_at / 2
-    for _ in range(max_steps if search.was_misled and is_new and not is_partial else 0):
-        units = search.scales.where(search.scales > 0, search.scales.mean() or 1.0)
-        if not (search.failures(values).any() and search.cut(units)):
-            break
-        if not search.failures(search.values).any():
+    left = float(largest(problem.limits.excess(values)))
+    is_promising = search.was_misled and left < cuts_failed_at / 2 and not is_partial
+    if is_promising and search.failures(values).any():
+        cuts_failed_at = left
+        if search.cut_until_feasible(max_steps):
             best, values, steps = search.point, search.values, count
     if search.evaluated is not best:
         values = problem.values_at(best)
@@ -107,7 +117,7 @@ def restore(
             "moved the model far enough to give up much of the loss: check it. Train for "
             "longer, decay lr further, or loosen the limits."
         )
-    return report, values
+    return report, values, math.inf if report.feasible else cuts_failed_at
 
 
 class _Search:
@@ -291,7 +301,7 @@ class _Search:
             # An estimated Jacobian errs to first order anyway, and gives no valid cut.
             elif isinstance(jacobian, Jacobian) and not (attempt or is_estimate) and self._may_cut:
                 self.was_misled, here = True, (self.point, self.values)
-                if kinks.is_at_kink(problem, *here, jacobian, chosen, units) and self.cut(units):
+                if kinks.is_at_kink(problem, *here, jacobian, chosen, units) and self._cut(units):
                     return True
         return False
 
@@ -309,7 +319,15 @@ class _Search:
         is_flat = jacobian.row_lengths == 0
         self._is_flat = torch.zeros_like(self._jumps).index_copy_(0, chosen, is_flat)
 
-    def cut(self, units: Tensor) -> bool:
+    def cut_until_feasible(self, tries: int) -> bool:
+        for _ in range(tries):
+            if not self._cut(self.scales.where(self.scales > 0, self.scales.mean() or 1.0)):
+                break
+            if not self.failures(self.values).any():
+                return True
+        return False
+
+    def _cut(self, units: Tensor) -> bool:
         """Go on by cuts, unless they have failed before. Violations are in `units` (m,)."""
         if not self._may_cut:
             return False
