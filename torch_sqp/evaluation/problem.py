@@ -1,5 +1,6 @@
 """All constraints of an optimizer together: their names, stacked values and stacked Jacobian."""
 
+import copy
 import itertools
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -123,6 +124,14 @@ class Problem:
     def limits(self) -> Box:
         """The limits (m,) of all evaluated constraints."""
         return self.join_limits([evaluator.limits for evaluator in self.evaluators.values()])
+
+    def part(self, names: Sequence[str]) -> "Problem":
+        """The evaluated constraints of these `names` alone."""
+        part = copy.copy(self)
+        part.statements = {name: self.statements[name] for name in names}
+        part.evaluators = {name: self.evaluators[name] for name in names}
+        vars(part).pop("limits", None)
+        return part
 
     def labels(self, name: str) -> Sequence[str] | None:
         """The names of a constraint's flattened rows, if it has any."""

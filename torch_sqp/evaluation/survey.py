@@ -78,6 +78,11 @@ class Survey(Caller):
         """The positions of the parameters that it depends on; empty with a given Jacobian."""
         return () if self._differentiator is None else self._differentiator.touched
 
+    @property
+    def reach(self) -> Sequence[int]:
+        """The positions of the parameters that its Jacobian may span, alike on all ranks."""
+        return (self._ranks.size == 1 and self.touched) or range(len(self._flat.tensors))
+
     def _survey(self) -> torch.Size:
         statement, count = self.statement, self.count
         if statement.pointwise and count > EXAMINED_POINTS:

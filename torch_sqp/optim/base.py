@@ -27,7 +27,7 @@ from torch_sqp.optim.checkpoint.formats import Change
 from torch_sqp.optim.checkpoint.saving import SavedOptimizer
 from torch_sqp.optim.optimality import kkt_errors
 from torch_sqp.optim.outcome import Outcome, review
-from torch_sqp.optim.restoration.search import Guidance, restore
+from torch_sqp.optim.restoration.routine import Guidance, restore
 from torch_sqp.problem import parameters
 from torch_sqp.problem.constraint import BatchConstraint, Constraint
 from torch_sqp.qp.solvers import SOLVERS

@@ -35,7 +35,7 @@ class Candidate(NamedTuple):
 def are_stored(candidates: Sequence[Candidate], solver: str) -> list[bool]:
     """Whether to store each Jacobian, which is by estimated work.
 
-    All stored rows are factorised together, so many small constraints count as one large one.
+    Their stored rows are factorised together, so many small constraints count as one large one.
     """
     alone = [_is_stored(each, each.rows, solver) for each in candidates]
     total = sum(each.rows for each in itertools.compress(candidates, alone))
@@ -43,6 +43,44 @@ def are_stored(candidates: Sequence[Candidate], solver: str) -> list[bool]:
         is_stored and (each.rows == total or _is_stored(each, total, solver))
         for each, is_stored in zip(candidates, alone, strict=True)
     ]
+
+
+def independent_groups(candidates: Sequence[Candidate], solver: str) -> list[list[int]]:
+    """The candidates' numbers, in groups that share no parameter and so have a QP each.
+
+    Stored rows then cost a factorisation for each group, in place of the cube of them all. A group
+    is closed once that outweighs a QP's overhead. Unstored rows gain nothing, and join the last.
+    """
+    overhead = _OVERHEAD + candidates[0].evaluator.flat.total
+    groups, small, unstored = [], list[int](), []
+    for linked in _linked([each.evaluator.reach for each in candidates]):
+        if not all(are_stored([candidates[number] for number in linked], solver)):
+            unstored += linked
+            continue
+        if sum(candidates[number].rows for number in small) ** 3 > _MULTIPLICATIONS * overhead:
+            groups.append(small)
+            small = []
+        small += linked
+    return [sorted(group) for group in (*groups, small, unstored) if group]
+
+
+def _linked(reaches: Sequence[Sequence[int]]) -> list[list[int]]:
+    """The numbers of `reaches`, in the connected components of those that overlap."""
+    parents, first_at = list(range(len(reaches))), dict[int, int]()
+
+    def root(number: int) -> int:
+        while parents[number] != number:
+            parents[number] = parents[parents[number]]
+            number = parents[number]
+        return number
+
+    for number, reach in enumerate(reaches):
+        for other in {first_at.setdefault(position, number) for position in reach}:
+            parents[root(other)] = number
+    components: dict[int, list[int]] = {}
+    for number in range(len(reaches)):
+        components.setdefault(root(number), []).append(number)
+    return list(components.values())
 
 
 def _is_stored(candidate: Candidate, total: int, solver: str) -> bool:

@@ -20,7 +20,8 @@ from torch_sqp.optim.first_order.schedule import Stage, restoration_lrs
 from torch_sqp.optim.first_order.state import State
 from torch_sqp.optim.optimality import true_violations
 from torch_sqp.optim.outcome import Outcome
-from torch_sqp.optim.restoration.search import MAX_STEPS, Guidance
+from torch_sqp.optim.restoration.routine import Guidance
+from torch_sqp.optim.restoration.search import MAX_STEPS
 from torch_sqp.problem.constraint import statement_of
 from torch_sqp.problem.parameters import Buffer, FlatParameters
 
@@ -92,15 +93,15 @@ class FirstOrderOptimizer(ConstrainedOptimizer):
             part.mul_(freedoms[number] / (max(freedoms) or 1.0))
         reach = constants.COSTLY_MOVE * state.squared_steps**0.5
         # Noise leaves some active rows inside their limits. That slack is spent on the loss.
-        noisy = [
-            state.constraints[name].multipliers
+        noisy = {
+            name: state.constraints[name].multipliers
             if isinstance(state.constraints.get(name), Estimated)
             else torch.zeros_like(evaluator.limits.lower)
             for name, evaluator in problem.evaluators.items()
-        ]
-        spending = (problem.join(noisy), reach) if may_spend and reach < math.inf else None
+        }
+        spending = noisy if may_spend and reach < math.inf else None
         is_trained = self._steps >= constants.LEAST_CHECK_INTERVAL or self._has_run_down(state)
-        return Guidance(inverse_metric, spending, reach if is_trained else math.inf)
+        return Guidance(inverse_metric, spending, reach, is_trained)
 
     def _has_run_down(self, state: State) -> bool:
         return any(map(Stage.has_run_down, state.stages, self._lrs()))

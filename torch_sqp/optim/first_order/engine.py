@@ -135,9 +135,7 @@ class Step:
 
     def add_gradients(self, gradient: Buffer) -> None:
         """Measure the constraints, and make `gradient` that of the Lagrangian."""
-        if exact := self._exact:
-            earlier = [self._earlier.get(state.constraint.name) for state in exact]
-            self._rows = projection.ExactRows(exact, earlier, self._context)
+        self._groups = projection.in_groups(self._exact, self._earlier, self._context)
         if self._context.updates_multipliers:
             self._unopposed = unopposed_length(self.estimated, gradient.vector)
         for state in self.states.values():
@@ -166,7 +164,7 @@ class Step:
             step = proposal.step
             trust, fall = projection.next_trust(self._exact, self._saved.trust, self._saved.fall)
             if self._exact:
-                step, more = self._rows.project(proposal, flat.room(point), trust)
+                step, more = projection.project(self._groups, proposal, flat.room(point), trust)
                 effort = effort.then(more)
             length, point = float(flat.shards.norm(step)), flat.clip(step.add_(point))
         saved = replaced(

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -70,6 +70,33 @@ def next_trust(states: Sequence[Exact], trust: float, last_fall: float) -> tuple
     return 2 * trust if is_limited else trust, fall
 
 
+def in_groups(
+    states: Sequence[Exact], earlier: Mapping[str, Any], context: StepContext
+) -> list["ExactRows"]:
+    """Their rows, in groups that share no parameter. They are copies of the `earlier` states."""
+    groups = [states] if states else []
+    if len(states) > 1:
+        numbers = screening.independent_groups([s.candidate() for s in states], context.solver)
+        groups = [[states[number] for number in group] for group in numbers]
+    return [ExactRows(g, [earlier.get(s.constraint.name) for s in g], context) for g in groups]
+
+
+def project(
+    groups: Sequence["ExactRows"], proposal: Proposal, room: Box | None, trust: float
+) -> tuple[Tensor, Effort]:
+    """`ExactRows.project`, for one group after another."""
+    step, total = proposal.step, Effort()
+    for group in groups:
+        if room is None or group is groups[-1]:
+            step, effort = group.project(proposal._replace(step=step), room, trust)
+        else:  # The other groups' entries must not be clipped before their own turn.
+            found, effort = group.project(proposal._replace(step=step.clone()), room, trust)
+            for span in group.spans():
+                step[span] = found[span]
+        total = total.then(effort)
+    return step, total
+
+
 class ExactRows:
     """The rows of the `states` that have a Jacobian in this step, end to end.
 
@@ -102,6 +129,9 @@ class ExactRows:
 
     def _jacobians(self) -> list[Any]:
         return [state.jacobian for state in self._states]
+
+    def spans(self) -> list[slice]:
+        return [span for jacobian in self._jacobians() for span in jacobian.spans()]
 
     def _joined(self, field: str) -> Tensor:
         return self._problem.join([state.picked(getattr(state, field)) for state in self._states])

@@ -18,6 +18,18 @@ _ITERATIONS = 10
 _LAST_RESORT = 10_000
 
 
+def in_groups(problem: Problem, solver: str) -> list[Problem]:
+    """The evaluated constraints, in groups that share no parameter."""
+    if len(names := list(problem.evaluators)) < 2:
+        return [problem]
+    candidates = [
+        screening.Candidate(each, each.size, None if each.is_disjoint else _ITERATIONS)
+        for each in problem.evaluators.values()
+    ]
+    groups = screening.independent_groups(candidates, solver)
+    return [problem.part([names[number] for number in group]) for group in groups]
+
+
 class Linearization:
     """Takes the Jacobian at one point after another.
 

@@ -11,9 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_sqp.common.tensors import largest, round_off
-from torch_sqp.errors import warn
 from torch_sqp.evaluation.problem import Problem
-from torch_sqp.monitor.record import Restoration
 from torch_sqp.optim.restoration import kinks
 from torch_sqp.optim.restoration.linearization import Linearization
 from torch_sqp.qp.composite import correct, damping_floor
@@ -37,90 +35,25 @@ _ATTEMPTS = 8
 _AIM = 2
 
 
-class Guidance(NamedTuple):
-    """What training tells restoration about the loss.
+class Result(NamedTuple):
+    """Where a search has ended.
 
     Attributes:
-        inverse_metric: H⁻¹ (n,) up to a factor, or None for the identity.
-        spending: The arguments of `_Search.use_slack`, if the first feasible point goes through it.
-        costly: The user is warned if feasibility itself takes a longer move than this.
+        values, allowed: The values there, and the violations that do not count; (m,) each.
+        needed: The distance to there, or to the first feasible point if that is less.
+        is_partial: Whether it was given too few steps to expect feasibility, and took them all.
     """
 
-    inverse_metric: Tensor | None = None
-    spending: tuple[Tensor, float] | None = None
-    costly: float = math.inf
+    violation_before: float
+    values: Tensor
+    allowed: Tensor
+    steps: int
+    needed: float
+    is_partial: bool
+    cuts_failed_at: float
 
 
-def restore(
-    problem: Problem,
-    solver: str,
-    guidance: Guidance,
-    tolerance: float | None,
-    max_steps: int,
-    cuts_failed_at: float,
-) -> tuple[Restoration, Tensor, float]:
-    """Leaves the parameters at the point of least violation that it has seen, or warns.
-
-    Also returns the values (m,) there, which are those of the constraints' last evaluation, and
-    the next call's `cuts_failed_at`: the violation from which cuts were last tried in vain.
-    """
-    inverse_metric, spending, costly = guidance
-    search = _Search(problem, solver, inverse_metric, tolerance)
-    start, first = best, values = search.point, search.values
-    steps, needed = 0, math.inf
-    for count in range(1, max_steps + 1):
-        if search.excess(search.values).any():
-            has_moved = search.improve()
-        elif spending is not None:
-            # The search's own steps aim inside, and that part of them may be taken back too.
-            needed = float(problem.flat.shards.norm(search.point - start))
-            length = spending[1] + _INSET * needed
-            has_moved, spending = search.use_slack(spending[0], length), None
-        else:
-            break
-        if not has_moved:
-            break
-        if largest(search.excess(search.values)) <= largest(search.excess(values)):
-            best, values, steps = search.point, search.values, count
-    is_partial = count == max_steps < MAX_STEPS  # Fewer steps ask for a part of the way.
-    # In a narrow valley the trust region collapses or creeps, and cuts get through. They may go
-    # far, which is worth it only for a feasible point, and they are too dear to fail again.
-    left = float(largest(problem.limits.excess(values)))
-    is_promising = search.was_misled and left < cuts_failed_at / 2 and not is_partial
-    if is_promising and search.failures(values).any():
-        cuts_failed_at = left
-        if search.cut_until_feasible(max_steps):
-            best, values, steps = search.point, search.values, count
-    if search.evaluated is not best:
-        values = problem.values_at(best)
-    culprits = problem.culprits(search.failures(values))
-    if culprits and not is_partial:
-        is_frozen = inverse_metric is not None and not inverse_metric.all()
-        warn(
-            f"restoration found no feasible model nearby: the least violation found leaves "
-            f"constraint {culprits}. The limits may contradict each other or the bounds, or need "
-            "longer training, or restore() a larger max_steps or tolerance; or a row has no "
-            "gradient here."
-            + " A group with lr=0 is frozen, and has not helped." * is_frozen
-            + " The search has moved the parameters without regard to the loss." * bool(steps)
-        )
-    report = Restoration(
-        feasible=not culprits,
-        violation_before=float(largest(problem.limits.excess(first))),
-        violation=float(largest(problem.limits.excess(values))),
-        steps=steps,
-        distance=float(problem.flat.shards.norm(best - start)),
-    )
-    if report.feasible and min(report.distance, needed) > costly:
-        warn(
-            f"training ended {report.violation_before:.3g} from feasible, and restoration has "
-            "moved the model far enough to give up much of the loss: check it. Train for "
-            "longer, decay lr further, or loosen the limits."
-        )
-    return report, values, math.inf if report.feasible else cuts_failed_at
-
-
-class _Search:
+class Search:
     """Attributes:
     point, values: Where the search stands.
     evaluated: Where the parameters are, and the constraints were last evaluated.
@@ -157,11 +90,51 @@ class _Search:
         self._may_cut, self._is_flat = not self._jumps.any(), torch.zeros_like(self._jumps)
         self.was_misled = False
 
-    def failures(self, values: Tensor) -> Tensor:
-        """The signed violations (m,) that count. Long sums can keep the search from its aim."""
-        excess, noise = self._problem.limits.excess(values), self._problem.flat.round_off
-        allowed = noise * self.scales if self._tolerance is None else self._tolerance
-        return torch.where(excess.abs() > allowed, excess, 0.0)
+    def run(
+        self, max_steps: int, spending: tuple[Tensor, float] | None, cuts_failed_at: float
+    ) -> Result:
+        """Leaves the parameters at the best point. `spending` has the arguments of `use_slack`."""
+        problem, norm = self._problem, self._problem.flat.shards.norm
+        start, first = best, values = self.point, self.values
+        steps, needed = 0, math.inf
+        for count in range(1, max_steps + 1):
+            if self.excess(self.values).any():
+                has_moved = self.improve()
+            elif spending is not None:
+                # The search's own steps aim inside, and that part of them may be taken back too.
+                needed = float(norm(self.point - start))
+                length = spending[1] + _INSET * needed
+                has_moved, spending = self.use_slack(spending[0], length), None
+            else:
+                break
+            if not has_moved:
+                break
+            if largest(self.excess(self.values)) <= largest(self.excess(values)):
+                best, values, steps = self.point, self.values, count
+        is_partial = count == max_steps < MAX_STEPS
+        # In a narrow valley the trust region collapses or creeps, and cuts get through. They may go
+        # far, which is worth it only for a feasible point, and they are too dear to fail again.
+        before, left = (float(largest(problem.limits.excess(each))) for each in (first, values))
+        is_promising = self.was_misled and left < cuts_failed_at / 2 and not is_partial
+        if is_promising and self._fails(values):
+            if self._cut_until_feasible(max_steps):
+                best, values, steps = self.point, self.values, count
+            else:
+                cuts_failed_at = left
+        if self.evaluated is not best:
+            values = problem.values_at(best)
+        needed = min(needed, float(norm(best - start)))
+        return Result(before, values, self._allowed, steps, needed, is_partial, cuts_failed_at)
+
+    @property
+    def _allowed(self) -> Tensor:
+        """The violations (m,) that do not count. Long sums can keep the search from its aim."""
+        if self._tolerance is None:
+            return self._problem.flat.round_off * self.scales
+        return torch.full_like(self.scales, self._tolerance)
+
+    def _fails(self, values: Tensor) -> bool:
+        return bool((self._problem.limits.excess(values).abs() > self._allowed).any())
 
     def excess(self, values: Tensor) -> Tensor:
         """The violations (m,) beyond the tolerance, so that no row's round-off hides another."""
@@ -319,11 +292,11 @@ class _Search:
         is_flat = jacobian.row_lengths == 0
         self._is_flat = torch.zeros_like(self._jumps).index_copy_(0, chosen, is_flat)
 
-    def cut_until_feasible(self, tries: int) -> bool:
+    def _cut_until_feasible(self, tries: int) -> bool:
         for _ in range(tries):
             if not self._cut(self.scales.where(self.scales > 0, self.scales.mean() or 1.0)):
                 break
-            if not self.failures(self.values).any():
+            if not self._fails(self.values):
                 return True
         return False
 
