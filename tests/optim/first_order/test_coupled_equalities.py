@@ -196,15 +196,21 @@ def test_many_small_constraints_are_solved_like_one_that_joins_them(count, solve
     """Each is cheapest stored, but 120 of them have more rows than can be factorised."""
     starts = torch.eye(6) + 0.05 * torch.randn(count, 6, 6)
     slopes, found = torch.randn(count, 6, 6), []
-    for is_joined in (False, True):
-        weights = [nn.Parameter(each.clone()) for each in ([starts] if is_joined else starts)]
-        units = [Constraint(lambda w: w.mT @ w, each, equals=torch.eye(6)) for each in weights]
+    for form in ("joined", "slices", "apart"):
+        is_apart = form == "apart"
+        weights = [nn.Parameter(each.clone()) for each in (starts if is_apart else [starts])]
+        places = range(count) if form == "slices" else [...]
+        units = [
+            Constraint(lambda w, at=at: w[at].mT @ w[at], each, equals=torch.eye(6))
+            for each in weights
+            for at in places
+        ]
         optimizer = SQPAdam(weights, 0.01, constraints=units)
         assert optimizer.restore().feasible
-        for each, slope in zip(weights, [slopes] if is_joined else slopes, strict=True):
+        for each, slope in zip(weights, slopes if is_apart else [slopes], strict=True):
             each.grad = slope
         for _ in range(3):
             optimizer.step()
-        assert optimizer.last_step.qp_solver == solver
+        assert optimizer.last_step.qp_solver == ("newton" if is_apart else solver)
         found.append(torch.stack(weights).view_as(starts))
-    assert torch.allclose(*found, atol=0.01)
+    assert all(torch.allclose(found[0], each, atol=0.01) for each in found[1:])
