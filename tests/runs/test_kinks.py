@@ -152,3 +152,35 @@ def test_restore_reaches_a_thin_ellipsoid_from_afar_and_judges_round_off_there(s
     size = Constraint(lambda: (matrix @ w).square().mean(), upper=1e-3)
     assert SQPAdam([w], constraints=size).restore().feasible
     assert (matrix @ w).square().mean() < 1.02e-3
+
+
+@pytest.mark.parametrize(
+    ("rows", "width", "decades"), [(300, 20, 5), (3000, 20, 5), (2500, 200, 3)]
+)
+def test_restore_meets_many_linear_rows_whose_features_differ_in_size(rows, width, decades):
+    sizes = torch.logspace(2 - decades, 2, width, dtype=torch.float64)
+    inputs = torch.randn(rows, width) * sizes
+    targets = inputs @ (torch.randn(width) / sizes) + 0.2 * (torch.rand(rows) - 0.5)
+    w = nn.Parameter(torch.zeros_like(sizes))
+    tube = Constraint(
+        lambda w, x, y: x @ w - y, w, inputs, targets, lower=-0.15, upper=0.15, pointwise=True
+    )
+    assert SQPAdam([w], constraints=tube).restore().feasible
+    assert (inputs @ w - targets).abs().max() < 0.15 + 1e-9
+
+
+@pytest.mark.parametrize("rows", [1000, 3000])
+def test_restore_separates_two_classes_however_long_the_weights_must_be(rows):
+    inputs, w = torch.randn(rows, 20), nn.Parameter(torch.zeros(20))
+    signed = inputs * (inputs @ torch.randn(20)).sign()[:, None]
+    margins = Constraint(lambda w, x: x @ w, w, signed, lower=1, pointwise=True)
+    assert SQPAdam([w], constraints=margins).restore().feasible
+    assert (signed @ w).min() > 1 - 1e-3
+
+
+def test_cuts_of_a_row_that_is_not_convex_do_not_leap_to_a_distant_feasible_point():
+    """Near the least violation the slope is tiny, and a cut there leads far away."""
+    w = nn.Parameter(torch.tensor([0.3]))
+    hill = Constraint(lambda w: 1 + w**2 - w**4 / 400, w, upper=0)
+    with pytest.warns(SQPWarning, match="no feasible model"):
+        assert SQPAdam([w], constraints=hill).restore().distance < 1

@@ -5,6 +5,7 @@ each linearisation of a convex row is a cut: a half-space that holds the whole s
 all the cuts so far comes nearer to every point of the set, and the new point gives the next cut.
 """
 
+import bisect
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch_sqp.common.tensors import largest, round_off
 from torch_sqp.errors import NonFiniteError
 from torch_sqp.evaluation.problem import Problem
-from torch_sqp.jacobians.assembly import fits
+from torch_sqp.jacobians.assembly import MAX_ROWS, fits
 from torch_sqp.optim import screening
 from torch_sqp.problem.parameters import FlatParameters
 from torch_sqp.qp.composite import correct, damping_floor
@@ -31,8 +32,8 @@ _INSET = 0.1
 _MAX_ROUNDS = 200
 # Rounds in a row that may pass without a new least violation.
 _PATIENCE = 50
-# Cuts that are kept, newest and binding ones first. Each takes as much memory as the parameters.
-# Fewer are kept if the memory would not hold them so many times over, as a round needs.
+# Cuts that are kept, newest and binding ones first; of convex rows, all that bind. Each takes as
+# much memory as the parameters, and a round needs that so many times over.
 _KEPT, _COPIES = 64, 3
 
 
@@ -108,9 +109,9 @@ def cut_to_feasibility(
     flat, limits, values = problem.flat, problem.limits, problem.values_at(point)
     excess, eps = limits.excess(values) / units, torch.finfo(flat.dtype).eps
     aim, first = limits.narrowed(_INSET * largest(excess) * units), excess.norm()
-    reach = max(1.0, float(flat.shards.norm(point)))
+    reach, is_convex = max(1.0, float(flat.shards.norm(point))), True
     start, best, least, waited, cuts = point, None, first / 2, 0, None
-    kept = sum(_is_affordable(count, flat) for count in range(1, _KEPT + 1))
+    most = bisect.bisect(range(1, MAX_ROWS), False, key=lambda k: not _is_affordable(k, flat))
     for _ in range(_MAX_ROUNDS):
         try:
             fresh = _cuts_here(problem, values)
@@ -129,19 +130,23 @@ def cut_to_feasibility(
         multipliers = project(qp, solver).multipliers
         earlier, point = point, flat.clip(point + qp.step(multipliers))
         values = problem.values_at(point)
-        if not (values.isfinite().all() and flat.shards.norm(point - start) <= 2 * reach):
+        heights = cuts.heights + jacobian.times((point - earlier).to(jacobian.dtype))
+        # A cut that overstates a row shows that the row is not convex, and could exclude the set.
+        noise = eps**0.5 * (units[cuts.rows] + heights.abs())
+        overstated = cuts.sides * (heights - values[cuts.rows]) > noise
+        # Cuts of convex rows never lead further than the set is. Others may lead anywhere.
+        is_convex = is_convex and bool(cuts.sides.all()) and not overstated.any()
+        is_astray = not is_convex and flat.shards.norm(point - start) > 2 * reach
+        if is_astray or not values.isfinite().all():
             break
         size, waited = (limits.excess(values) / units).norm(), waited + 1
         if size < least:
             best, least, waited = point, size, 0
         if size <= eps * (1 + first) or waited > _PATIENCE:
             break
-        heights = cuts.heights + jacobian.times((point - earlier).to(jacobian.dtype))
-        # A cut that overstates a row shows that the row is not convex, and could exclude the set.
-        noise = eps**0.5 * (units[cuts.rows] + heights.abs())
-        overstated = cuts.sides * (heights - values[cuts.rows]) > noise
         (valid,) = torch.where((cuts.sides != 0) & ~overstated)
         order = (multipliers[valid] == 0).int().argsort(stable=True)
+        kept = min(max(_KEPT, is_convex * int(multipliers.count_nonzero())), most)
         cuts = cuts._replace(heights=heights).take(valid[order[:kept]].sort().values)
     return best
 

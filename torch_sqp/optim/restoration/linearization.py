@@ -36,13 +36,14 @@ class Linearization:
     Attributes:
         is_thrifty: Whether to leave it unstored where that is cheaper.
         is_estimate: Whether part of the last Jacobian was estimated from samples.
+        is_stored: Whether all of it was stored.
         is_rough: Whether its QPs go to conjugate gradients, which stop early.
     """
 
     def __init__(self, problem: Problem, solver: str) -> None:
         self._problem, self._solver = problem, solver
         self.is_thrifty, self.is_estimate, self.is_rough = True, False, False
-        self._may_estimate, self._is_stored = True, False
+        self._may_estimate, self.is_stored = True, False
         self._estimates: dict[str, Tensor] = {}
         self._draws = 0
 
@@ -50,7 +51,7 @@ class Linearization:
         """The last Jacobian has failed: give up one saving that it made, if any is left."""
         if self.is_estimate:
             self._may_estimate = False
-        elif self.is_thrifty and not self._is_stored:
+        elif self.is_thrifty and not self.is_stored:
             self.is_thrifty = False
         else:
             return False
@@ -85,7 +86,7 @@ class Linearization:
             parts.append(self._estimate(name, evaluator, rows) or evaluator.jacobian(part, rows))
         jacobian = problem.stack_any(parts)
         self.is_rough = not (isinstance(jacobian, Jacobian) or jacobian.is_disjoint)
-        self._is_stored = isinstance(jacobian, Jacobian)
+        self.is_stored = isinstance(jacobian, Jacobian)
         return jacobian.compact() if isinstance(jacobian, Jacobian) else jacobian, torch.cat(chosen)
 
     def _options(

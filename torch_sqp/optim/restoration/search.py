@@ -14,6 +14,7 @@ from torch_sqp.common.tensors import largest, round_off
 from torch_sqp.evaluation.problem import Problem
 from torch_sqp.optim.restoration import kinks
 from torch_sqp.optim.restoration.linearization import Linearization
+from torch_sqp.optim.screening import SCREENED_FROM
 from torch_sqp.qp.composite import correct, damping_floor
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.operator import Operator
@@ -58,7 +59,6 @@ class Search:
     point, values: Where the search stands.
     evaluated: Where the parameters are, and the constraints were last evaluated.
     scales: (m,), to which each row's round-off is in proportion.
-    was_misled: Whether a step on an exact, stored Jacobian has missed its forecast.
     """
 
     def __init__(
@@ -88,7 +88,6 @@ class Search:
             ]
         ).bool()
         self._may_cut, self._is_flat = not self._jumps.any(), torch.zeros_like(self._jumps)
-        self.was_misled = False
 
     def run(
         self, max_steps: int, spending: tuple[Tensor, float] | None, cuts_failed_at: float
@@ -115,8 +114,7 @@ class Search:
         # In a narrow valley the trust region collapses or creeps, and cuts get through. They may go
         # far, which is worth it only for a feasible point, and they are too dear to fail again.
         before, left = (float(largest(problem.limits.excess(each))) for each in (first, values))
-        is_promising = self.was_misled and left < cuts_failed_at / 2 and not is_partial
-        if is_promising and self._fails(values):
+        if left < cuts_failed_at / 2 and not is_partial and self._fails(values):
             if self._cut_until_feasible(max_steps):
                 best, values, steps = self.point, self.values, count
             else:
@@ -273,7 +271,7 @@ class Search:
                 geometry = Geometry(again, metric, rough=geometry.rough)
             # An estimated Jacobian errs to first order anyway, and gives no valid cut.
             elif isinstance(jacobian, Jacobian) and not (attempt or is_estimate) and self._may_cut:
-                self.was_misled, here = True, (self.point, self.values)
+                here = self.point, self.values
                 if kinks.is_at_kink(problem, *here, jacobian, chosen, units) and self._cut(units):
                     return True
         return False
@@ -293,6 +291,10 @@ class Search:
         self._is_flat = torch.zeros_like(self._jumps).index_copy_(0, chosen, is_flat)
 
     def _cut_until_feasible(self, tries: int) -> bool:
+        limits = self._problem.limits
+        equalities = (limits.lower == limits.upper).sum()  # Each round would factorise them all.
+        if equalities > SCREENED_FROM and not self._linearization.is_stored:
+            return False
         for _ in range(tries):
             if not self._cut(self.scales.where(self.scales > 0, self.scales.mean() or 1.0)):
                 break
