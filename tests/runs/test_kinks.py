@@ -1,5 +1,7 @@
 """Convex limits whose functions have kinks."""
 
+from contextlib import nullcontext
+
 import pytest
 import torch
 from torch import nn
@@ -154,19 +156,46 @@ def test_restore_reaches_a_thin_ellipsoid_from_afar_and_judges_round_off_there(s
     assert (matrix @ w).square().mean() < 1.02e-3
 
 
+def tube(rows, sizes, limit):
+    """Weights, and a limit on their errors at points whose noise is up to 0.1."""
+    inputs = torch.randn(rows, len(sizes)) * sizes
+    targets = inputs @ (torch.randn(len(sizes)) / sizes) + 0.2 * (torch.rand(rows) - 0.5)
+    w, options = nn.Parameter(torch.zeros_like(sizes)), {"lower": -limit, "upper": limit}
+    errors = Constraint(lambda w, x, y: x @ w - y, w, inputs, targets, pointwise=True, **options)
+    return SQPAdam([w], constraints=errors), lambda: (inputs @ w - targets).abs().max()
+
+
 @pytest.mark.parametrize(
     ("rows", "width", "decades"), [(300, 20, 5), (3000, 20, 5), (2500, 200, 3)]
 )
-def test_restore_meets_many_linear_rows_whose_features_differ_in_size(rows, width, decades):
-    sizes = torch.logspace(2 - decades, 2, width, dtype=torch.float64)
-    inputs = torch.randn(rows, width) * sizes
-    targets = inputs @ (torch.randn(width) / sizes) + 0.2 * (torch.rand(rows) - 0.5)
-    w = nn.Parameter(torch.zeros_like(sizes))
-    tube = Constraint(
-        lambda w, x, y: x @ w - y, w, inputs, targets, lower=-0.15, upper=0.15, pointwise=True
-    )
-    assert SQPAdam([w], constraints=tube).restore().feasible
-    assert (inputs @ w - targets).abs().max() < 0.15 + 1e-9
+def test_restore_meets_many_linear_rows_whose_features_differ_in_size(
+    rows, width, decades, qp_sizes
+):
+    optimizer, worst = tube(rows, torch.logspace(2 - decades, 2, width, dtype=torch.float64), 0.15)
+    assert optimizer.restore().feasible and worst() < 0.15 + 1e-9
+    assert max(qp_sizes) < 400
+
+
+def test_cuts_of_the_same_rows_do_not_pile_up_in_single_precision(qp_sizes):
+    optimizer, worst = tube(300, torch.logspace(-3, 2, 20), 0.15)
+    assert optimizer.restore().feasible and worst() < 0.15 + 1e-5
+    assert max(qp_sizes) < 400
+
+
+@pytest.mark.parametrize("rows", [100, 3000])
+@pytest.mark.parametrize(("limit", "is_wide_enough"), [(0.101, True), (0.05, False)])
+def test_cuts_find_a_thin_set_and_soon_give_up_an_empty_one(rows, limit, is_wide_enough, qp_sizes):
+    optimizer, worst = tube(rows, torch.logspace(-2, 2, 5, dtype=torch.float64), limit)
+    with nullcontext() if is_wide_enough else pytest.warns(SQPWarning, match="no feasible model"):
+        assert optimizer.restore().feasible == is_wide_enough == (worst() < limit + 1e-9)
+    assert sum(64 < size < 2000 and size != rows for size in qp_sizes) < 30
+
+
+def test_cuts_end_near_the_projection_onto_an_l1_ball_however_far_it_is():
+    start = 100 * torch.randn(100) * torch.logspace(-3, 0, 100)
+    w = nn.Parameter(start.clone())
+    report = SQPAdam([w], constraints=Constraint(SETS["l1"][0], w, upper=400)).restore()
+    assert report.feasible and report.distance < 1.1 * start.dist(l1_projection(start, 400))
 
 
 @pytest.mark.parametrize("rows", [1000, 3000])

@@ -8,7 +8,6 @@ from torch import nn
 from tests.support import train
 from torch_sqp import Constrained, Constraint, SQPAdam, SQPWarning, StochasticSQP
 from torch_sqp.optim import screening
-from torch_sqp.qp import newton
 
 
 def rising_tables(count, length=40):
@@ -19,20 +18,10 @@ def rising_tables(count, length=40):
     return tables, [Constraint(torch.diff, table, lower=0) for table in tables], targets, best
 
 
-@pytest.fixture
-def sizes(monkeypatch):
-    """The rows of each QP that is factorised."""
-    found, solve = [], newton.solve
-    monkeypatch.setattr(
-        newton, "solve", lambda qp, *rest: found.append(len(qp.rows.lower)) or solve(qp, *rest)
-    )
-    return found
-
-
 @pytest.mark.parametrize("count", [2, 8])
 @pytest.mark.parametrize("lower", [None, 0.25])
 @pytest.mark.parametrize("wraps", [False, True])
-def test_each_table_reaches_its_isotonic_regression(count, lower, wraps, sizes):
+def test_each_table_reaches_its_isotonic_regression(count, lower, wraps, qp_sizes):
     tables, constraints, targets, best = rising_tables(count)
     options = {"constraints": constraints, "lower": lower}
     if wraps:
@@ -41,7 +30,7 @@ def test_each_table_reaches_its_isotonic_regression(count, lower, wraps, sizes):
         optimizer = SQPAdam(tables, 0.03, **options)
     train(optimizer, lambda: (torch.stack(tables) - targets).square().sum(), 120, anneal=True)
     assert (torch.stack(tables) - best.clamp(min=lower or -torch.inf)).abs().max() < 0.01
-    assert optimizer.violation() < 1e-5 and max(sizes) < 150
+    assert optimizer.violation() < 1e-5 and max(qp_sizes) < 150
 
 
 def test_one_step_under_bounds_is_the_projection_for_every_group():
@@ -53,12 +42,12 @@ def test_one_step_under_bounds_is_the_projection_for_every_group():
 
 
 @pytest.mark.parametrize("kind", [SQPAdam, StochasticSQP])
-def test_restore_reports_on_all_groups(kind, sizes):
+def test_restore_reports_on_all_groups(kind, qp_sizes):
     tables, constraints, targets, _ = rising_tables(8)
     for table, target in zip(tables, targets, strict=True):
         table.data.copy_(target)
     report, ends = kind(tables, constraints=constraints).restore(), torch.stack(tables).detach()
-    assert report.feasible and ends.diff().min() > -1e-6 and max(sizes) < 150
+    assert report.feasible and ends.diff().min() > -1e-6 and max(qp_sizes) < 150
     assert report.violation_before == pytest.approx(-targets.diff().min().item())
     assert report.distance == pytest.approx((ends - targets).norm().item(), rel=1e-5)
 

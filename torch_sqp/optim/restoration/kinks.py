@@ -27,8 +27,9 @@ from torch_sqp.qp.solvers import project
 _PROBE_OF_NORM, _PROBE_OF_MOVE = 0.01, 0.1
 # The share of its promise that a probe must miss.
 _MISS = 0.25
-# Cuts aim this share of the first violation inside, so that finitely many of them suffice.
-_INSET = 0.1
+# Cuts aim this share of the least violation inside, and clear of round-off, so that finitely many
+# of them suffice. Aiming further inside moves further, and may miss a thin set.
+_INSET = 0.01
 _MAX_ROUNDS = 200
 # Rounds in a row that may pass without a new least violation.
 _PATIENCE = 50
@@ -100,15 +101,21 @@ class _Cuts(NamedTuple):
 
 
 def cut_to_feasibility(
-    problem: Problem, point: Tensor, units: Tensor, inverse_metric: Tensor | None, solver: str
+    problem: Problem,
+    point: Tensor,
+    units: Tensor,
+    inverse_metric: Tensor | None,
+    solver: str,
+    needs_convexity: bool = False,
 ) -> Tensor | None:
     """A point with at most half the violation, if cuts find one. Moves the parameters.
 
-    Violations are measured in `units` (m,). `inverse_metric` (n,) is the projections' H⁻¹.
+    Violations are measured in `units` (m,). `inverse_metric` (n,) is the projections' H⁻¹. If it
+    `needs_convexity`, it gives up at the first sign against that.
     """
     flat, limits, values = problem.flat, problem.limits, problem.values_at(point)
     excess, eps = limits.excess(values) / units, torch.finfo(flat.dtype).eps
-    aim, first = limits.narrowed(_INSET * largest(excess) * units), excess.norm()
+    first, lowest = excess.norm(), largest(excess)
     reach, is_convex = max(1.0, float(flat.shards.norm(point))), True
     start, best, least, waited, cuts = point, None, first / 2, 0, None
     most = bisect.bisect(range(1, MAX_ROWS), False, key=lambda k: not _is_affordable(k, flat))
@@ -120,35 +127,49 @@ def cut_to_feasibility(
         if fresh is None:
             break
         cuts = fresh if cuts is None else _Cuts(*map(torch.cat, zip(fresh, cuts, strict=True)))
-        jacobian = Jacobian.of(cuts.slopes, flat.shards).compact()
-        geometry = Geometry(
-            jacobian, None if inverse_metric is None else inverse_metric.to(jacobian.dtype)
-        )
-        damping = damping_floor(flat.dtype) * geometry.row_squares
-        room = flat.room(point.to(jacobian.dtype))
-        qp = Projection(geometry, None, cuts.limits(aim), room, damping)
-        multipliers = project(qp, solver).multipliers
-        earlier, point = point, flat.clip(point + qp.step(multipliers))
+        aim = limits.narrowed((_INSET * lowest + 4 * eps) * units)
+        point, cuts, binds = _projected(flat, point, cuts, aim, inverse_metric, solver)
         values = problem.values_at(point)
-        heights = cuts.heights + jacobian.times((point - earlier).to(jacobian.dtype))
         # A cut that overstates a row shows that the row is not convex, and could exclude the set.
-        noise = eps**0.5 * (units[cuts.rows] + heights.abs())
-        overstated = cuts.sides * (heights - values[cuts.rows]) > noise
+        errors = cuts.heights - values[cuts.rows]
+        noise = eps**0.5 * (units[cuts.rows] + cuts.heights.abs())
+        overstated = torch.where(cuts.sides == 0, errors.abs(), cuts.sides * errors) > noise
+        is_convex = is_convex and not overstated.any()
+        if needs_convexity and not is_convex:
+            return None
         # Cuts of convex rows never lead further than the set is. Others may lead anywhere.
-        is_convex = is_convex and bool(cuts.sides.all()) and not overstated.any()
         is_astray = not is_convex and flat.shards.norm(point - start) > 2 * reach
         if is_astray or not values.isfinite().all():
             break
-        size, waited = (limits.excess(values) / units).norm(), waited + 1
+        unmet = cuts.limits(limits).nearest_zero() / units[cuts.rows]
+        is_empty = largest(unmet) > largest(excess) / 2  # The cuts contradict each other.
+        excess = limits.excess(values) / units
+        size, lowest, waited = excess.norm(), lowest.minimum(largest(excess)), waited + 1
         if size < least:
             best, least, waited = point, size, 0
-        if size <= eps * (1 + first) or waited > _PATIENCE:
+        if size <= eps * (1 + first) or waited > _PATIENCE or is_empty:
             break
         (valid,) = torch.where((cuts.sides != 0) & ~overstated)
-        order = (multipliers[valid] == 0).int().argsort(stable=True)
-        kept = min(max(_KEPT, is_convex * int(multipliers.count_nonzero())), most)
-        cuts = cuts._replace(heights=heights).take(valid[order[:kept]].sort().values)
+        order = binds[valid].int().argsort(descending=True, stable=True)
+        kept = min(max(_KEPT, is_convex * int(binds.sum())), most)
+        cuts = cuts.take(valid[order[:kept]].sort().values)
     return best
+
+
+def _projected(
+    flat: FlatParameters, point: Tensor, cuts: _Cuts, aim: Box, metric: Tensor | None, solver: str
+) -> tuple[Tensor, _Cuts, Tensor]:
+    """The nearest point where the `cuts` are within `aim`, the cuts there, and which ones bind."""
+    jacobian = Jacobian.of(cuts.slopes, flat.shards).compact()
+    dtype = jacobian.dtype
+    metric = None if metric is None else metric.to(dtype)
+    geometry = Geometry(jacobian, metric, damped=dtype == torch.float64)
+    damping = damping_floor(dtype) * geometry.row_squares
+    qp = Projection(geometry, None, cuts.limits(aim), flat.room(point.to(dtype)), damping)
+    multipliers = project(qp, solver).multipliers
+    found = flat.clip(point + qp.step(multipliers))
+    heights = cuts.heights + jacobian.times((found - point).to(dtype))
+    return found, cuts._replace(heights=heights), multipliers != 0
 
 
 def _is_affordable(cuts: int, flat: FlatParameters) -> bool:

@@ -179,7 +179,12 @@ class Search:
         if self._step(*linearization.at(self.values, self._binding)):
             return True
         # The step has measured the rows' scales, at which nothing may be left to do.
-        if self._is_settled() or not linearization.refine():
+        if self._is_settled():
+            return False
+        # Cuts meet convex rows a few at a time, which is far cheaper than to factorise them all.
+        if linearization.is_rough and self._cut(needs_convexity=True):
+            return True
+        if not linearization.refine():
             return False
         self._radius = self._first_radius
         self.evaluated, self.values = self.point, self._problem.values_at(self.point)
@@ -291,25 +296,26 @@ class Search:
         self._is_flat = torch.zeros_like(self._jumps).index_copy_(0, chosen, is_flat)
 
     def _cut_until_feasible(self, tries: int) -> bool:
-        limits = self._problem.limits
-        equalities = (limits.lower == limits.upper).sum()  # Each round would factorise them all.
-        if equalities > SCREENED_FROM and not self._linearization.is_stored:
-            return False
         for _ in range(tries):
-            if not self._cut(self.scales.where(self.scales > 0, self.scales.mean() or 1.0)):
+            if not self._cut():
                 break
             if not self._fails(self.values):
                 return True
         return False
 
-    def _cut(self, units: Tensor) -> bool:
+    def _cut(self, units: Tensor | None = None, needs_convexity: bool = False) -> bool:
         """Go on by cuts, unless they have failed before. Violations are in `units` (m,)."""
-        if not self._may_cut:
+        problem, is_stored = self._problem, self._linearization.is_stored
+        equalities = (problem.limits.lower == problem.limits.upper).sum()  # All join each round.
+        if not (self._may_cut and (is_stored or equalities <= SCREENED_FROM)):
             return False
-        problem, metric = self._problem, self._inverse_metric
-        point = kinks.cut_to_feasibility(problem, self.point, units, metric, self._solver)
+        if units is None:
+            units = self.scales.where(self.scales > 0, self.scales.mean() or 1.0)
+        point = kinks.cut_to_feasibility(
+            problem, self.point, units, self._inverse_metric, self._solver, needs_convexity
+        )
         # A copy, as the parameters are at none of the search's points any more.
-        self._may_cut, self.evaluated = point is not None, self.evaluated.clone()
+        self._may_cut, self.evaluated = point is not None or needs_convexity, self.evaluated.clone()
         if point is not None:
             self.point = self.evaluated = point
             self.values, self._radius = problem.values_at(point), self._first_radius
