@@ -10,6 +10,7 @@ from torch.nn.functional import normalize, one_hot
 
 from tests.support import outputs, vector
 from torch_sqp import Constraint, SQPAdam, SQPWarning
+from torch_sqp.optim.restoration import kinks
 from torch_sqp.qp import newton
 
 
@@ -121,6 +122,7 @@ def test_a_subproblem_that_only_round_off_keeps_from_its_aim_is_not_repeated(mon
         return solution
 
     monkeypatch.setattr(newton, "_iterate", counted)
+    monkeypatch.setattr(kinks, "are_few", lambda _: False)  # So that all rows are factorised.
     band = Constraint(lambda: features @ w - targets, lower=-0.05, upper=0.05)
     assert SQPAdam([w], constraints=band).restore(max_steps=40).feasible
     assert (features @ w - targets).abs().max() < 0.05 + 1e-9 and max(counts) < 100

@@ -11,7 +11,7 @@ from torch_sqp.qp.composite import damping_floor
 from torch_sqp.qp.direction import solve_direction
 from torch_sqp.qp.jacobian import Jacobian, Tile
 from torch_sqp.qp.normal import solve_normal
-from torch_sqp.qp.projection import Box, Effort, Geometry, Solution
+from torch_sqp.qp.projection import Box, Effort, Geometry, Projection, Solution
 
 SEEDS = range(6)
 F64 = torch.float64
@@ -158,3 +158,14 @@ def test_the_least_damping_keeps_a_float32_gram_matrix_definite(m, n):
     geometry = Geometry(Jacobian.of(nearly_parallel), torch.rand(n), damped=True)
     least = damping_floor(torch.float32) * geometry.crowding() * geometry.row_squares
     assert torch.linalg.eigvalsh(geometry.gram + least.diag())[0] > 0
+
+
+@pytest.mark.parametrize("is_bounded", [False, True])
+def test_newton_stops_once_only_round_off_is_left(is_bounded):
+    """A falling chain needs large multipliers, whose terms all but cancel in single precision."""
+    ones, chain = torch.ones(150), Jacobian.of(torch.eye(150).diff(dim=0))
+    rises = 1e-4 * (1 + torch.rand(149, dtype=F64))
+    box = Box(-ones, ones) if is_bounded else None
+    qp = Projection(Geometry(chain), None, Box(rises, rises + torch.inf), box)
+    multipliers, _, effort = newton.solve(qp)
+    assert effort.iterations < 60 and (qp.step(multipliers).diff() / rises - 1).abs().max() < 1e-2

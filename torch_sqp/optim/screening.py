@@ -53,18 +53,18 @@ def independent_groups(candidates: Sequence[Candidate], solver: str) -> list[lis
     """
     overhead = _OVERHEAD + candidates[0].evaluator.flat.total
     groups, small, unstored = [], list[int](), []
-    for linked in _linked([each.evaluator.reach for each in candidates]):
-        if not all(are_stored([candidates[number] for number in linked], solver)):
-            unstored += linked
+    for part in linked([each.evaluator.reach for each in candidates]):
+        if not all(are_stored([candidates[number] for number in part], solver)):
+            unstored += part
             continue
         if sum(candidates[number].rows for number in small) ** 3 > _MULTIPLICATIONS * overhead:
             groups.append(small)
             small = []
-        small += linked
+        small += part
     return [sorted(group) for group in (*groups, small, unstored) if group]
 
 
-def _linked(reaches: Sequence[Sequence[int]]) -> list[list[int]]:
+def linked(reaches: Sequence[Sequence[int]]) -> list[list[int]]:
     """The numbers of `reaches`, in the connected components of those that overlap."""
     parents, first_at = list(range(len(reaches))), dict[int, int]()
 
@@ -83,6 +83,13 @@ def _linked(reaches: Sequence[Sequence[int]]) -> list[list[int]]:
     return list(components.values())
 
 
+def is_direct(evaluator: Evaluator, rows: int) -> bool:
+    """Whether so many `rows` are a cheap function of about as many weights, or of more."""
+    has_no_data = all(isinstance(arg, Parameter) for arg in evaluator.statement.args or [None])
+    entries = evaluator.size + evaluator.width * has_no_data
+    return evaluator.work <= _WORK_A_ROW * entries and rows <= 2 * evaluator.width
+
+
 def _is_stored(candidate: Candidate, total: int, solver: str) -> bool:
     evaluator, rows, iterations = candidate
     if solver == "qpth":
@@ -90,10 +97,7 @@ def _is_stored(candidate: Candidate, total: int, solver: str) -> bool:
     if evaluator.is_disjoint and iterations is None:
         return False
     if iterations is None:
-        has_no_data = all(isinstance(arg, Parameter) for arg in evaluator.statement.args or [None])
-        entries = evaluator.size + evaluator.width * has_no_data
-        is_direct = evaluator.work <= _WORK_A_ROW * entries and rows <= 2 * evaluator.width
-        iterations = _FEW_ITERATIONS if is_direct else _MANY_ITERATIONS
+        iterations = _FEW_ITERATIONS if is_direct(evaluator, rows) else _MANY_ITERATIONS
     width, work = evaluator.width, evaluator.work
     if evaluator.is_pointwise:  # A point's rows come from its own pass, and all meet every weight.
         one_pass = (work / evaluator.size + width / _MULTIPLICATIONS) * rows

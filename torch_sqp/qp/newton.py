@@ -5,6 +5,8 @@ exactly, and searches along the change of multipliers. The regularisation is cen
 multipliers, so it copes with dependent rows and unbounded duals without biasing the answer.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,7 @@ _GUESSES = 3
 _PATIENCE = 1
 # Bounds can cut a step far shorter than its target, by which the residual is measured. While the
 # error exceeds this share of the step itself, the solver goes on for up to this many iterations.
-# Without bounds, as many may pass without any gain.
+# As many may pass without any gain, while the same variables stay on their bounds.
 _COARSE, _LONG_PATIENCE = 1e-3, 8
 # A change of multipliers is singular if regularisation makes up this share of the dual's slope.
 _SINGULAR = 1e-3
@@ -78,19 +80,21 @@ def _iterate(qp: Projection, multipliers: Tensor, limit: int) -> Solution:
     floor = REGULARIZATION * geometry.row_squares
     diagonal = (floor if qp.damping is None else floor + qp.damping).diag()
     unclipped = qp.unclipped_step(multipliers)
-    best, stalled = None, 0
+    best, stalled, idle = None, 0, 0
+    is_free = unclipped.new_ones((), dtype=torch.bool)
     for count in range(limit + 1):
         step = unclipped if box is None else box.clip(unclipped)
         rows = jacobian.times(step)
         residual = qp.residual(multipliers, rows)
         stalled = 0 if best is None or residual < 0.5 * best.effort.residual else stalled + 1
+        was_free, is_free = is_free, is_free if box is None else step == unclipped
         if best is None or residual < best.effort.residual:
-            best = Solution(multipliers, rows, Effort("newton", count, residual))
+            best, idle = Solution(multipliers, rows, Effort("newton", count, residual)), 0
+        elif box is None or not jacobian.shards.sum((is_free != was_free).count_nonzero()):
+            idle += 1  # The iteration was exact, so only round-off is left.
         settled = best.effort.residual < acceptable and stalled >= _PATIENCE
-        if residual <= round_off or count == limit or residual == float("inf"):
+        if not round_off < residual < math.inf or count == limit or idle >= _LONG_PATIENCE:
             break
-        if box is None and count - best.effort.iterations >= _LONG_PATIENCE:
-            break  # Each iteration was exact, so only round-off is left.
         if (settled or residual <= acceptable / 1e4) and (
             box is None
             or stalled >= _LONG_PATIENCE
@@ -100,7 +104,7 @@ def _iterate(qp: Projection, multipliers: Tensor, limit: int) -> Solution:
         if box is None:
             matrix = geometry.gram + diagonal
         else:
-            free = (step == unclipped).to(step.dtype)
+            free = is_free.to(step.dtype)
             inverse_metric = (
                 free if geometry.inverse_metric is None else free.mul_(geometry.inverse_metric)
             )

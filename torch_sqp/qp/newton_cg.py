@@ -19,8 +19,8 @@ from torch_sqp.qp.projection import TINY, Effort, Geometry, Projection, Solution
 
 # A projection may take one product with J Jᵀ a row, as storing J would, within these limits.
 _PRODUCTS = 1000, 10_000
-# The tolerance of a rough solve, and its most products.
-_ROUGH = 1e-2, 60
+# The tolerance of a rough solve.
+_ROUGH = 1e-2
 # The most that one Newton iteration tries to cut the residual by, while the active set may change.
 _FORCING = 0.1
 # However wrong the linear model is, a solve cuts its residual to this share.
@@ -42,7 +42,8 @@ def solve(qp: Projection, start: Tensor | None) -> Solution:
 
     multipliers = jacobian.zeros(jacobian.m) if start is None else qp.at_finite_limits(start)
     size, count = _size(qp), 0
-    accuracy, limit = _ROUGH if qp.geometry.rough else (_tolerance(jacobian), _budget(jacobian))
+    accuracy = _ROUGH if qp.geometry.rough else _tolerance(jacobian)
+    limit = qp.geometry.rough or _budget(jacobian)
     inequality, equality = limits.lower < limits.upper, limits.lower == limits.upper
     # Coupled inequalities start with gradient steps, which find the active rows most cheaply.
     is_searching = not jacobian.is_disjoint and bool(inequality.any())

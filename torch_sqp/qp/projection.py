@@ -119,15 +119,16 @@ class Geometry:
     """J and the inverse metric W (n,), or None for the identity, and what QPs over them share.
 
     `damped` promises that every QP over this geometry is damped well above round-off, so that the
-    Gram matrix alone can be trusted and no answer needs refining against J. `rough` says that
-    an iterative solver may stop early, since whoever uses its step checks what that achieves.
+    Gram matrix alone can be trusted and no answer needs refining against J. If `rough` is
+    not 0, an iterative solver stops early and within so many products, since whoever uses its step
+    checks what that achieves.
     `model_error` is how far J d is expected to miss a row's true change, as a move in the H-norm.
     """
 
     jacobian: Operator
     inverse_metric: Tensor | None = None
     damped: bool = False
-    rough: bool = False
+    rough: int = 0
     model_error: float = 0.0
 
     @staticmethod

@@ -52,13 +52,30 @@ def test_restore_reports_on_all_groups(kind, qp_sizes):
     assert report.distance == pytest.approx((ends - targets).norm().item(), rel=1e-5)
 
 
-def test_one_group_out_of_reach_is_named_and_the_others_are_restored():
-    tables, constraints, targets, _ = rising_tables(8)
-    tables[-1].data.copy_(targets[-1])
-    falling = Constraint(lambda t: t[-1] - t[0], tables[0], upper=-0.1, name="falling")
+@pytest.mark.parametrize("count", [2, 8])
+@pytest.mark.parametrize("lr", [0.0, 0.1])
+def test_one_table_out_of_reach_is_named_and_the_others_are_restored(count, lr):
+    tables, constraints, targets, _ = rising_tables(count)
+    for table, target in zip(tables, targets, strict=True):
+        table.data.copy_(target)
+    falling = Constraint(lambda t: t[-1] - t[0], tables[0], upper=-1, name="falling")
+    groups = [{"params": tables[:1], "lr": lr}, {"params": tables[1:]}]
     with pytest.warns(SQPWarning, match="'falling'"):
-        assert not SQPAdam(tables, constraints=[*constraints, falling]).restore().feasible
-    assert tables[-1].diff().min() > -1e-6
+        assert not SQPAdam(groups, constraints=[*constraints, falling]).restore().feasible
+    assert torch.stack(tables[1:]).diff().min() > -1e-6
+
+
+@pytest.mark.parametrize(("count", "length"), [(1, 2000), (10, 500)])
+@pytest.mark.parametrize("is_joined", [False, True])
+def test_restore_pools_long_runs_of_entries_without_a_factorisation(
+    count, length, is_joined, qp_sizes
+):
+    _, _, targets, best = rising_tables(count, length)
+    tables = [nn.Parameter(each.clone()) for each in ([targets] if is_joined else targets)]
+    constraints = [Constraint(torch.diff, table, lower=0) for table in tables]
+    report = SQPAdam(tables, constraints=constraints).restore()
+    assert report.feasible and report.distance < 1.01 * targets.dist(best)
+    assert max(qp_sizes, default=0) < 500
 
 
 def test_a_branch_into_another_group_is_not_reported_as_feasible():
@@ -74,5 +91,5 @@ def test_a_branch_into_another_group_is_not_reported_as_feasible():
 @pytest.mark.parametrize("order", [[0, 1, 2, 3, 4], [4, 2, 0, 3, 1], [3, 0, 2, 1, 4]])
 def test_a_chain_of_shared_parameters_is_one_component_in_any_order(order):
     reaches = [[0, 1], [1, 2], [2, 3], [4], [3]]
-    found = screening._linked([reaches[number] for number in order])
+    found = screening.linked([reaches[number] for number in order])
     assert sorted(sorted(order[at] for at in each) for each in found) == [[0, 1, 2, 4], [3]]

@@ -9,6 +9,7 @@ from torch_sqp.evaluation.streaming import StreamingEvaluator
 from torch_sqp.optim import screening
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.operator import Operator
+from torch_sqp.qp.projection import Geometry
 
 # The minibatches behind an estimated Jacobian: enough for Newton's method to take few steps.
 _BATCHES = 32
@@ -16,6 +17,9 @@ _BATCHES = 32
 _ITERATIONS = 10
 # Once they have failed, a Jacobian is stored if that costs no more than so many of them.
 _LAST_RESORT = 10_000
+# The most products in a rough solve: through a network, and through a function of the weights
+# alone. Those are cheap, and a chain of rows needs as many as it is long.
+_PRODUCTS, _DIRECT_PRODUCTS = 60, 1000
 
 
 def in_groups(problem: Problem, solver: str) -> list[Problem]:
@@ -23,11 +27,17 @@ def in_groups(problem: Problem, solver: str) -> list[Problem]:
     if len(names := list(problem.evaluators)) < 2:
         return [problem]
     candidates = [
-        screening.Candidate(each, each.size, None if each.is_disjoint else _ITERATIONS)
+        screening.Candidate(each, each.size, None if each.is_disjoint else _LAST_RESORT)
         for each in problem.evaluators.values()
     ]
     groups = screening.independent_groups(candidates, solver)
     return [problem.part([names[number] for number in group]) for group in groups]
+
+
+def components(problem: Problem) -> list[Problem]:
+    """The smallest such groups."""
+    names, reaches = list(problem.evaluators), [e.reach for e in problem.evaluators.values()]
+    return [problem.part([names[number] for number in part]) for part in screening.linked(reaches)]
 
 
 class Linearization:
@@ -88,6 +98,14 @@ class Linearization:
         self.is_rough = not (isinstance(jacobian, Jacobian) or jacobian.is_disjoint)
         self.is_stored = isinstance(jacobian, Jacobian)
         return jacobian.compact() if isinstance(jacobian, Jacobian) else jacobian, torch.cat(chosen)
+
+    def geometry(self, jacobian: Operator, inverse_metric: Tensor | None) -> Geometry:
+        """For the last `jacobian`."""
+        evaluators = self._problem.evaluators.values()
+        are_direct = all(screening.is_direct(each, each.size) for each in evaluators)
+        products = _DIRECT_PRODUCTS if are_direct else _PRODUCTS
+        metric = None if inverse_metric is None else inverse_metric.to(jacobian.dtype)
+        return Geometry(jacobian, metric, rough=self.is_rough * products)
 
     def _options(
         self, evaluator: Evaluator, values: Tensor, multipliers: Tensor

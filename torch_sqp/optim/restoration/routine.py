@@ -9,7 +9,7 @@ from torch_sqp.common.tensors import largest
 from torch_sqp.errors import warn
 from torch_sqp.evaluation.problem import Problem
 from torch_sqp.monitor.record import Restoration
-from torch_sqp.optim.restoration.linearization import in_groups
+from torch_sqp.optim.restoration.linearization import components, in_groups
 from torch_sqp.optim.restoration.search import Search
 
 
@@ -48,6 +48,9 @@ def restore(
         own = guidance.multipliers
         spending = (group.join([own[n] for n in group.evaluators]), guidance.reach) if own else None
         results.append(search.run(max_steps, spending, cuts_failed_at))
+        # A row that is out of reach hides any gain in the others, so each gets its own search.
+        if results[-1].has_failed and len(parts := components(group)) > 1:
+            groups += parts
     # Where a function branches, one group's search may have moved another's rows after all.
     values = results[0].values if len(groups) == 1 else problem.values()
     allowed = {

@@ -14,7 +14,6 @@ from torch_sqp.common.tensors import largest, round_off
 from torch_sqp.evaluation.problem import Problem
 from torch_sqp.optim.restoration import kinks
 from torch_sqp.optim.restoration.linearization import Linearization
-from torch_sqp.optim.screening import SCREENED_FROM
 from torch_sqp.qp.composite import correct, damping_floor
 from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.operator import Operator
@@ -43,6 +42,7 @@ class Result(NamedTuple):
         values, allowed: The values there, and the violations that do not count; (m,) each.
         needed: The distance to there, or to the first feasible point if that is less.
         is_partial: Whether it was given too few steps to expect feasibility, and took them all.
+        has_failed: Whether it had enough, and is infeasible.
     """
 
     violation_before: float
@@ -51,6 +51,7 @@ class Result(NamedTuple):
     steps: int
     needed: float
     is_partial: bool
+    has_failed: bool
     cuts_failed_at: float
 
 
@@ -122,7 +123,8 @@ class Search:
         if self.evaluated is not best:
             values = problem.values_at(best)
         needed = min(needed, float(norm(best - start)))
-        return Result(before, values, self._allowed, steps, needed, is_partial, cuts_failed_at)
+        verdict = is_partial, self._fails(values) and not is_partial
+        return Result(before, values, self._allowed, steps, needed, *verdict, cuts_failed_at)
 
     @property
     def _allowed(self) -> Tensor:
@@ -152,10 +154,9 @@ class Search:
         if not multipliers[problem.limits.slack(values) > 0].any():
             return False
         jacobian, chosen = self._linearization.at(values, multipliers)
-        metric = None if self._inverse_metric is None else self._inverse_metric.to(jacobian.dtype)
-        geometry = Geometry(jacobian, metric, rough=self._linearization.is_rough)
+        geometry = self._linearization.geometry(jacobian, self._inverse_metric)
         point, weights = self.point.to(jacobian.dtype), multipliers[chosen]
-        target = jacobian.add_transposed(torch.zeros_like(point), weights, metric)
+        target = jacobian.add_transposed(torch.zeros_like(point), weights, geometry.inverse_metric)
         if not (norm := float(flat.shards.norm(target))):
             return False
         # Where the rows' terms cancel each other, what is left of Jᵀy is mostly their noise.
@@ -221,9 +222,8 @@ class Search:
         self._measure_scales(jacobian, chosen)
         if not self.excess(values).any():
             return False
-        metric = None if self._inverse_metric is None else self._inverse_metric.to(jacobian.dtype)
-        geometry = Geometry(jacobian, metric, rough=self._linearization.is_rough)
-        rows = self._room_for_rows(chosen)
+        geometry = self._linearization.geometry(jacobian, self._inverse_metric)
+        rows, metric = self._room_for_rows(chosen), geometry.inverse_metric
         may_jump = bool(problem.limits.excess(values)[self._jumps].any())
         room, floor = flat.room(self.point.to(jacobian.dtype)), damping_floor(flat.dtype)
         binding, was_refused = self._binding, False
@@ -305,9 +305,8 @@ class Search:
 
     def _cut(self, units: Tensor | None = None, needs_convexity: bool = False) -> bool:
         """Go on by cuts, unless they have failed before. Violations are in `units` (m,)."""
-        problem, is_stored = self._problem, self._linearization.is_stored
-        equalities = (problem.limits.lower == problem.limits.upper).sum()  # All join each round.
-        if not (self._may_cut and (is_stored or equalities <= SCREENED_FROM)):
+        problem = self._problem
+        if not (self._may_cut and (self._linearization.is_stored or kinks.are_few(problem))):
             return False
         if units is None:
             units = self.scales.where(self.scales > 0, self.scales.mean() or 1.0)
