@@ -191,6 +191,14 @@ def test_cuts_find_a_thin_set_and_soon_give_up_an_empty_one(rows, limit, is_wide
     assert sum(64 < size < 2000 and size != rows for size in qp_sizes) < 30
 
 
+@pytest.mark.parametrize("rows", [2000, 6000])
+def test_thousands_of_rows_that_contradict_each_other_are_never_factorised(rows, qp_sizes):
+    optimizer, _ = tube(rows, torch.logspace(-0.5, 0.5, 50), 0.01)
+    with pytest.warns(SQPWarning, match="no feasible model"):
+        assert optimizer.restore().violation < 0.2
+    assert max(qp_sizes) < 400
+
+
 def test_cuts_end_near_the_projection_onto_an_l1_ball_however_far_it_is():
     start = 100 * torch.randn(100) * torch.logspace(-3, 0, 100)
     w = nn.Parameter(start.clone())

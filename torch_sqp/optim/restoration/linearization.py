@@ -15,11 +15,11 @@ from torch_sqp.qp.projection import Geometry
 _BATCHES = 32
 # The iterations of conjugate gradients that a rough solve for inequalities is expected to take.
 _ITERATIONS = 10
-# Once they have failed, a Jacobian is stored if that costs no more than so many of them.
-_LAST_RESORT = 10_000
-# The most products in a rough solve: through a network, and through a function of the weights
-# alone. Those are cheap, and a chain of rows needs as many as it is long.
-_PRODUCTS, _DIRECT_PRODUCTS = 60, 1000
+# The most that it may take through a network.
+_MOST_ITERATIONS = 60
+# Once they have failed, a Jacobian is stored if that costs no more than so many of them. A function
+# of the weights alone may take as many: they are cheap, and a chain of rows needs one for each.
+_LAST_RESORT = 1000
 
 
 def in_groups(problem: Problem, solver: str) -> list[Problem]:
@@ -103,7 +103,7 @@ class Linearization:
         """For the last `jacobian`."""
         evaluators = self._problem.evaluators.values()
         are_direct = all(screening.is_direct(each, each.size) for each in evaluators)
-        products = _DIRECT_PRODUCTS if are_direct else _PRODUCTS
+        products = _LAST_RESORT if are_direct else _MOST_ITERATIONS
         metric = None if inverse_metric is None else inverse_metric.to(jacobian.dtype)
         return Geometry(jacobian, metric, rough=self.is_rough * products)
 
