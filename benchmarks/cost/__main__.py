@@ -7,7 +7,7 @@ import sys
 
 import torch
 
-from benchmarks.cost import rows, scale, sharding, structure, subproblem
+from benchmarks.cost import rows, scale, sharding, structure, subproblem, tables
 
 PARTS = {
     "subproblem": subproblem.beside_other_solvers,
@@ -21,6 +21,7 @@ PARTS = {
     "many": structure.many_inequalities,
     "objects": structure.many_objects,
     "rows": rows.beside_projecting,
+    "tables": tables.joined_and_apart,
     "sharding": sharding.beside_replicas,
     "compile": structure.compiled_jacobian,
 }
