@@ -133,3 +133,14 @@ def test_a_spike_in_the_loss_is_left_alone_while_no_limit_binds(share):
         train(task.optimizer, lambda scale=scale: scale * task.loss(share), 1)
         train(adam, lambda scale=scale: scale * twin.loss(), 1)
     torch.testing.assert_close(task.model.state_dict(), twin.model.state_dict())
+
+
+@pytest.mark.parametrize("spread", [0.0, 1e-6, 0.1])
+def test_a_start_at_the_least_loss_does_not_hold_the_penalty_down(spread):
+    """Adam's metric is huge there, and falls by decades in the first steps."""
+    signed = torch.randn(2000, 20)
+    signed[:, 0] = signed[:, 0].abs() + 0.3
+    w = nn.Parameter(spread * torch.randn(20))
+    margins = Constraint(lambda w, x: x @ w, w, signed, lower=1, pointwise=True)
+    train(SQPAdam([w], 0.03, constraints=margins), lambda: w @ w, 300)
+    assert (signed @ w).lt(0).double().mean() < 0.01 and w[0] > 0.8

@@ -37,9 +37,9 @@ class Points(ConstraintState):
     penalty: float = saved_as("penalty", 0.0)
     # The largest weight that the ceiling allows.
     heaviest: float = saved_as("heaviest", math.inf)
-    # Running means of a batch's squared violation, and of its squared gradient in Adam's metric.
+    # Running means of a batch's squared violation, and of its squared gradient.
     squared_violation: float = saved_as("squared_violation", 0.0)
-    curvature: float = saved_as("curvature", 0.0)
+    squared_slope: float = saved_as("squared_slope", 0.0)
     # The largest norm that the gradient has had, with this constraint's term in it.
     longest: float = saved_as("longest", 0.0)
     # The point that was worst when it was last measured.
@@ -150,12 +150,14 @@ class Points(ConstraintState):
         plain, curvature = self.constraint.flat.shards.sum(sums).tolist()
         if not (squared > 0 and curvature > 0):
             return
-        share = constants.BATCH_SHARE if self.curvature else 1.0
+        share = constants.BATCH_SHARE if self.squared_slope else 1.0
         self.squared_violation += share * (squared - self.squared_violation)
-        self.curvature += share * (curvature / context.ratio - self.curvature)
+        self.squared_slope += share * (plain - self.squared_slope)
+        # The metric stays out of the means. It falls by decades if the loss starts at its minimum.
+        curvature *= self.squared_slope / plain
         # The penalties that would remove the violation, and make a step as long as Adam's own.
-        removing = self.squared_violation / self.curvature
-        matching = proposal.radius / math.sqrt(self.curvature * context.ratio)
+        removing = self.squared_violation * context.ratio / curvature
+        matching = proposal.radius / math.sqrt(curvature)
         # The first is doubled, and stiffens as lr falls, since Adam removes a violation more gently
         # than a restoration would. Beyond the second the loss drowns, which matters at a high lr.
         stiffening = context.averaging_factor**-2
