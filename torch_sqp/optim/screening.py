@@ -90,6 +90,11 @@ def is_direct(evaluator: Evaluator, rows: int) -> bool:
     return evaluator.work <= _WORK_A_ROW * entries and rows <= 2 * evaluator.width
 
 
+def is_chain(evaluator: Evaluator) -> bool:
+    """Whether to mend a few violated rows would only worsen their neighbours, as in a table."""
+    return not evaluator.is_disjoint and is_direct(evaluator, evaluator.size)
+
+
 def _is_stored(candidate: Candidate, total: int, solver: str) -> bool:
     evaluator, rows, iterations = candidate
     if solver == "qpth":

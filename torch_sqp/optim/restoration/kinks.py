@@ -188,9 +188,10 @@ def _cuts_here(problem: Problem, values: Tensor) -> _Cuts | None:
     """The equalities and the most violated inequalities, linearised here, if they fit in memory."""
     limits, picks, rows, offset = problem.limits, {}, [], 0
     for name, part in problem.split(values).items():
-        own, part = problem.evaluators[name].limits, part.reshape(-1)
+        evaluator = problem.evaluators[name]
+        own, part = evaluator.limits, part.reshape(-1)
         wanted = (own.excess(part) != 0) | (own.lower == own.upper)
-        nearest = screening.nearest(part, own)
+        nearest = None if screening.is_chain(evaluator) else screening.nearest(part, own)
         picks[name] = wanted.nonzero()[:, 0] if nearest is None else nearest[wanted[nearest]]
         rows.append(picks[name] + offset)
         offset += len(part)

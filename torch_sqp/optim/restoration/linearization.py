@@ -15,11 +15,16 @@ from torch_sqp.qp.projection import Geometry
 _BATCHES = 32
 # The iterations of conjugate gradients that a rough solve for inequalities is expected to take.
 _ITERATIONS = 10
-# The most that it may take through a network.
-_MOST_ITERATIONS = 60
-# Once they have failed, a Jacobian is stored if that costs no more than so many of them. A function
-# of the weights alone may take as many: they are cheap, and a chain of rows needs one for each.
-_LAST_RESORT = 1000
+# The most that it may take: through a network, and through a function of the weights alone. Those
+# are cheap, and a chain of rows needs one for each.
+_MOST_ITERATIONS, _MOST_DIRECT_ITERATIONS = 60, 1000
+# Once such solves have failed, a Jacobian is stored if that costs no more than so many of them.
+_LAST_RESORT = 16
+
+
+def _most_iterations(evaluator: Evaluator) -> int:
+    is_direct = screening.is_direct(evaluator, evaluator.size)
+    return _MOST_DIRECT_ITERATIONS if is_direct else _MOST_ITERATIONS
 
 
 def in_groups(problem: Problem, solver: str) -> list[Problem]:
@@ -27,8 +32,10 @@ def in_groups(problem: Problem, solver: str) -> list[Problem]:
     if len(names := list(problem.evaluators)) < 2:
         return [problem]
     candidates = [
-        screening.Candidate(each, each.size, None if each.is_disjoint else _LAST_RESORT)
-        for each in problem.evaluators.values()
+        screening.Candidate(
+            e, e.size, None if e.is_disjoint else _LAST_RESORT * _most_iterations(e)
+        )
+        for e in problem.evaluators.values()
     ]
     groups = screening.independent_groups(candidates, solver)
     return [problem.part([names[number] for number in group]) for group in groups]
@@ -101,9 +108,7 @@ class Linearization:
 
     def geometry(self, jacobian: Operator, inverse_metric: Tensor | None) -> Geometry:
         """For the last `jacobian`."""
-        evaluators = self._problem.evaluators.values()
-        are_direct = all(screening.is_direct(each, each.size) for each in evaluators)
-        products = _LAST_RESORT if are_direct else _MOST_ITERATIONS
+        products = min(map(_most_iterations, self._problem.evaluators.values()))
         metric = None if inverse_metric is None else inverse_metric.to(jacobian.dtype)
         return Geometry(jacobian, metric, rough=self.is_rough * products)
 
@@ -111,7 +116,8 @@ class Linearization:
         self, evaluator: Evaluator, values: Tensor, multipliers: Tensor
     ) -> tuple[screening.Candidate, tuple[Tensor | None, Tensor | None]]:
         """What there is to store, and the rows (None for all) to take unstored and stored."""
-        limits, iterations = evaluator.limits, None if self.is_thrifty else _LAST_RESORT
+        limits = evaluator.limits
+        iterations = None if self.is_thrifty else _LAST_RESORT * _most_iterations(evaluator)
         if evaluator.is_disjoint and self._solver != "qpth":
             # Only cuts need such rows stored, and they take a few at a time.
             count = len(screening.picked(values, few := screening.nearest(values, limits)))
@@ -124,7 +130,8 @@ class Linearization:
         if self.is_thrifty and (limits.lower < limits.upper).all():
             iterations = _ITERATIONS
         candidate = screening.Candidate(evaluator, len(screening.picked(values, rows)), iterations)
-        return candidate, (rows, screening.nearest(values, limits, multipliers))
+        few = screening.nearest(values, limits, multipliers)
+        return candidate, (rows, rows if screening.is_chain(evaluator) else few)
 
     def _estimate(self, name: str, evaluator: Evaluator, rows: Tensor | None) -> Jacobian | None:
         """For means over much data. Their own Jacobian is taken on a sample, and serves again."""

@@ -96,7 +96,7 @@ class Search:
         """Leaves the parameters at the best point. `spending` has the arguments of `use_slack`."""
         problem, norm = self._problem, self._problem.flat.shards.norm
         start, first = best, values = self.point, self.values
-        steps, needed = 0, math.inf
+        steps, needed, has_moved = 0, math.inf, False
         for count in range(1, max_steps + 1):
             if self.excess(self.values).any():
                 has_moved = self.improve()
@@ -111,7 +111,7 @@ class Search:
                 break
             if largest(self.excess(self.values)) <= largest(self.excess(values)):
                 best, values, steps = self.point, self.values, count
-        is_partial = count == max_steps < MAX_STEPS
+        is_partial = has_moved and count == max_steps < MAX_STEPS
         # In a narrow valley the trust region collapses or creeps, and cuts get through. They may go
         # far, which is worth it only for a feasible point, and they are too dear to fail again.
         before, left = (float(largest(problem.limits.excess(each))) for each in (first, values))
