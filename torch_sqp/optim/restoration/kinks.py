@@ -81,7 +81,7 @@ def are_few(problem: Problem) -> bool:
     """Whether far fewer cuts will do than there are rows. No more bind than there are weights."""
     equalities = (problem.limits.lower == problem.limits.upper).sum()  # All join each round.
     reach = {at for each in problem.evaluators.values() for at in each.reach}
-    width = problem.flat.shards.count(sum(problem.flat.tensors[at].numel() for at in reach))
+    width = sum(problem.flat.tensors[at].numel() for at in reach)
     return bool(equalities <= screening.SCREENED_FROM) and 2 * width < len(problem.limits.lower)
 
 

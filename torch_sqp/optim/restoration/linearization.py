@@ -31,12 +31,10 @@ def in_groups(problem: Problem, solver: str) -> list[Problem]:
     """The evaluated constraints, in groups that share no parameter."""
     if len(names := list(problem.evaluators)) < 2:
         return [problem]
-    candidates = [
-        screening.Candidate(
-            e, e.size, None if e.is_disjoint else _LAST_RESORT * _most_iterations(e)
-        )
-        for e in problem.evaluators.values()
-    ]
+    candidates = []
+    for each in problem.evaluators.values():
+        iterations = None if each.is_disjoint else _LAST_RESORT * _most_iterations(each)
+        candidates.append(screening.Candidate(each, each.size, iterations))
     groups = screening.independent_groups(candidates, solver)
     return [problem.part([names[number] for number in group]) for group in groups]
 

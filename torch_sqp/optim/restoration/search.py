@@ -123,8 +123,10 @@ class Search:
         if self.evaluated is not best:
             values = problem.values_at(best)
         needed = min(needed, float(norm(best - start)))
-        verdict = is_partial, self._fails(values) and not is_partial
-        return Result(before, values, self._allowed, steps, needed, *verdict, cuts_failed_at)
+        allowed, has_failed = self._allowed, self._fails(values) and not is_partial
+        return Result(
+            before, values, allowed, steps, needed, is_partial, has_failed, cuts_failed_at
+        )
 
     @property
     def _allowed(self) -> Tensor:
