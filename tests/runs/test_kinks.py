@@ -10,6 +10,7 @@ from tests.support import train, vector
 from torch_sqp import Constraint, SQPAdam, SQPWarning, StochasticSQP
 from torch_sqp.jacobians import assembly
 from torch_sqp.optim.restoration import kinks
+from torch_sqp.optim.restoration.linearization import Linearization
 
 SPARSE = torch.cat([torch.tensor([3.0, -2, 1.5]), torch.zeros(27)])
 # Each has a function, its limit, and a point outside at which many kinks meet.
@@ -197,6 +198,19 @@ def test_thousands_of_rows_that_contradict_each_other_are_never_factorised(rows,
     with pytest.warns(SQPWarning, match="no feasible model"):
         assert optimizer.restore().violation < 0.2
     assert max(qp_sizes) < 400
+
+
+@pytest.mark.parametrize(("width", "is_stored"), [(40, False), (50, True)])
+def test_rows_that_cuts_do_not_serve_are_stored_once_products_have_failed(width, is_stored):
+    network = nn.Sequential(nn.Linear(width, 32), nn.Tanh(), nn.Linear(32, 1))
+    high = Constraint(lambda f, x: f(x), network, torch.randn(3000, width), lower=5, pointwise=True)
+    problem = SQPAdam(network.parameters(), constraints=high)._problem()
+    linearization, values = Linearization(problem, "auto"), problem.values()
+    with torch.no_grad():
+        linearization.at(values, 0 * values)
+        assert not linearization.is_stored and linearization.refine()
+        linearization.at(values, 0 * values)
+    assert linearization.is_stored == is_stored != kinks.are_few(problem)
 
 
 def test_cuts_end_near_the_projection_onto_an_l1_ball_however_far_it_is():

@@ -83,11 +83,16 @@ def linked(reaches: Sequence[Sequence[int]]) -> list[list[int]]:
     return list(components.values())
 
 
+def is_tall(rows: int, width: int) -> bool:
+    """Whether the `rows` far outnumber their weights. No more than those can bind."""
+    return rows > 2 * width
+
+
 def is_direct(evaluator: Evaluator, rows: int) -> bool:
     """Whether so many `rows` are a cheap function of about as many weights, or of more."""
     has_no_data = all(isinstance(arg, Parameter) for arg in evaluator.statement.args or [None])
     entries = evaluator.size + evaluator.width * has_no_data
-    return evaluator.work <= _WORK_A_ROW * entries and rows <= 2 * evaluator.width
+    return evaluator.work <= _WORK_A_ROW * entries and not is_tall(rows, evaluator.width)
 
 
 def is_chain(evaluator: Evaluator) -> bool:

@@ -78,11 +78,12 @@ def is_at_kink(
 
 
 def are_few(problem: Problem) -> bool:
-    """Whether far fewer cuts will do than there are rows. No more bind than there are weights."""
+    """Whether far fewer cuts will do than there are rows."""
     equalities = (problem.limits.lower == problem.limits.upper).sum()  # All join each round.
     reach = {at for each in problem.evaluators.values() for at in each.reach}
     width = sum(problem.flat.tensors[at].numel() for at in reach)
-    return bool(equalities <= screening.SCREENED_FROM) and 2 * width < len(problem.limits.lower)
+    is_tall = screening.is_tall(len(problem.limits.lower), width)
+    return is_tall and bool(equalities <= screening.SCREENED_FROM)
 
 
 class _Cuts(NamedTuple):

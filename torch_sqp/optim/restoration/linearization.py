@@ -18,23 +18,23 @@ _ITERATIONS = 10
 # The most that it may take: through a network, and through a function of the weights alone. Those
 # are cheap, and a chain of rows needs one for each.
 _MOST_ITERATIONS, _MOST_DIRECT_ITERATIONS = 60, 1000
-# Once such solves have failed, a Jacobian is stored if that costs no more than so many of them.
-_LAST_RESORT = 16
+# Once they have failed, a Jacobian is stored if that costs no more than so many of them. Rows that
+# far outnumber their weights are worth less, as cuts serve those better.
+_LAST_RESORT, _TALL_LAST_RESORT = 10_000, 1000
 
 
-def _most_iterations(evaluator: Evaluator) -> int:
-    is_direct = screening.is_direct(evaluator, evaluator.size)
-    return _MOST_DIRECT_ITERATIONS if is_direct else _MOST_ITERATIONS
+def _last_resort(evaluator: Evaluator) -> int:
+    return _TALL_LAST_RESORT if screening.is_tall(evaluator.size, evaluator.width) else _LAST_RESORT
 
 
 def in_groups(problem: Problem, solver: str) -> list[Problem]:
     """The evaluated constraints, in groups that share no parameter."""
     if len(names := list(problem.evaluators)) < 2:
         return [problem]
-    candidates = []
-    for each in problem.evaluators.values():
-        iterations = None if each.is_disjoint else _LAST_RESORT * _most_iterations(each)
-        candidates.append(screening.Candidate(each, each.size, iterations))
+    candidates = [
+        screening.Candidate(each, each.size, None if each.is_disjoint else _last_resort(each))
+        for each in problem.evaluators.values()
+    ]
     groups = screening.independent_groups(candidates, solver)
     return [problem.part([names[number] for number in group]) for group in groups]
 
@@ -106,7 +106,8 @@ class Linearization:
 
     def geometry(self, jacobian: Operator, inverse_metric: Tensor | None) -> Geometry:
         """For the last `jacobian`."""
-        products = min(map(_most_iterations, self._problem.evaluators.values()))
+        are_direct = all(screening.is_direct(e, e.size) for e in self._problem.evaluators.values())
+        products = _MOST_DIRECT_ITERATIONS if are_direct else _MOST_ITERATIONS
         metric = None if inverse_metric is None else inverse_metric.to(jacobian.dtype)
         return Geometry(jacobian, metric, rough=self.is_rough * products)
 
@@ -114,8 +115,7 @@ class Linearization:
         self, evaluator: Evaluator, values: Tensor, multipliers: Tensor
     ) -> tuple[screening.Candidate, tuple[Tensor | None, Tensor | None]]:
         """What there is to store, and the rows (None for all) to take unstored and stored."""
-        limits = evaluator.limits
-        iterations = None if self.is_thrifty else _LAST_RESORT * _most_iterations(evaluator)
+        limits, iterations = evaluator.limits, None if self.is_thrifty else _last_resort(evaluator)
         if evaluator.is_disjoint and self._solver != "qpth":
             # Only cuts need such rows stored, and they take a few at a time.
             count = len(screening.picked(values, few := screening.nearest(values, limits)))
