@@ -20,3 +20,9 @@ class Shuffle:
             generator = torch.Generator().manual_seed(key[1])
             self._key, self._order = key, torch.randperm(samples, generator=generator, device="cpu")
         return self._order[place * size : (place + 1) * size]
+
+
+def repeats(counts: Tensor, seed: int) -> Tensor:
+    """Each index of `counts` so many times, shuffled."""
+    indices, generator = torch.repeat_interleave(counts), torch.Generator().manual_seed(seed)
+    return indices[torch.randperm(len(indices), generator=generator, device="cpu")]

@@ -1,7 +1,8 @@
 """Limits at very many points: an augmented Lagrangian on minibatches, whose penalty sets itself.
 
 Each row has a multiplier, renewed when its point is in a batch. The penalty ρ follows from the
-gradient of a batch's violation, so no Jacobian is formed until restoration.
+gradient of a batch's violation, so no Jacobian is formed until restoration. Importance sampling
+keeps a few large multipliers from filling Adam's second moment with their noise.
 """
 
 import math
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_sqp.common.tensors import largest, widened
+from torch_sqp.data.shuffle import repeats
 from torch_sqp.errors import NonFiniteError
 from torch_sqp.monitor.record import Reading
 from torch_sqp.optim.checkpoint.formats import saved_as
@@ -20,7 +22,7 @@ from torch_sqp.optim.first_order.constraints.base import ConstraintState
 from torch_sqp.optim.first_order.constraints.context import Proposal, StepContext
 from torch_sqp.problem.parameters import Buffer
 from torch_sqp.problem.statement import Batch
-from torch_sqp.qp.projection import Box
+from torch_sqp.qp.projection import TINY, Box
 
 # A violation is small if this share of an Adam step would remove it. The force on it then falls
 # only with its root, or at a high lr the steps would renew it faster than it is removed.
@@ -46,6 +48,9 @@ class Points(ConstraintState):
     worst: int = saved_as("worst", 0)
     # Whether the values are from before the parameters or the points were changed.
     is_stale: bool = saved_as("is_stale", True)
+    # How often each point is drawn in this epoch, and the draws after a point's first, in order.
+    visits: Tensor | None = saved_as("visits", None)
+    revisits: Tensor | None = saved_as("revisits", None)
     # Within a step: the batch's points with their values and new multipliers.
     update: tuple[Tensor, Tensor, Tensor] | None = None
     # In some steps: the gradient (n,) of the batch's violation, and that violation's mean square.
@@ -90,12 +95,15 @@ class Points(ConstraintState):
         own = drawn[ranks.number :: ranks.size]
 
         def weigh(values: Tensor) -> Tensor:
-            parts.append((own, values, weights := self._point_weights(Batch(values, values, own))))
-            return weights * ((1 - constraint.shared) / len(drawn))
+            weights = self._point_weights(Batch(values, values, points))
+            parts.append((own, values[: len(own)], weights[: len(own)]))
+            return weights * shares.view(-1, *[1] * (weights.dim() - 1)).to(weights)
 
         with evaluator.following():
             if constraint.shared < 1:
-                evaluator.vjp_at(own, weigh, gradient)
+                points, visits = self._with_revisits(own, context.step, len(drawn))
+                shares = (1 - constraint.shared) / len(drawn) / visits.double()
+                evaluator.vjp_at(points, weigh, gradient)
             else:
                 parts = [(b.indices, b.values, self._point_weights(b)) for b in constraint.batches]
             self._note(parts, context, gradient.vector)
@@ -104,6 +112,22 @@ class Points(ConstraintState):
                 values = evaluator.vjp_at(own, lambda v: limits.excess(v) / len(drawn), slope)
                 squares = ranks.sum(limits.excess(values).square().sum())
                 self.probe = slope.vector, float(squares) / len(drawn)
+
+    def _with_revisits(self, own: Tensor, step: int, size: int) -> tuple[Tensor, Tensor]:
+        """This rank's `own` points of a batch of `size`, then those drawn again; and their visits.
+
+        An epoch visits a point once for each time that the mean goes into its multipliers' norm.
+        That adds less than a batch on average, and nothing if all points matter alike.
+        """
+        count, ranks = self.constraint.shape[0], self.constraint.problem.ranks
+        epoch = count // size
+        if self.visits is None or self.revisits is None or not step % epoch:
+            norms = self.multipliers.view(count, -1).norm(dim=1).cpu()
+            self.visits = (norms / (norms.mean() + TINY)).clamp_(1, epoch).long()
+            self.revisits = repeats(self.visits - 1, seed=step)
+        again = self.revisits[step % epoch :: epoch][ranks.number :: ranks.size]
+        points = torch.cat([own, again.cpu()])
+        return points, self.visits[points].cpu()
 
     def _note(self, parts: list[Any], context: StepContext, gradient: Tensor) -> None:
         """Join the indices, values and weights of all ranks' batches into the `update`."""
