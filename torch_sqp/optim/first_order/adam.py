@@ -131,9 +131,6 @@ class SQPAdam(FirstOrderOptimizer):
             state = replaced(state, gradient_squares=tuple(squares))
         return outcome._replace(state=(state, moments.next_steps(moving)))
 
-    def _unit_metric(self, flat: FlatParameters, state: Any) -> Tensor:
-        return self._moments_of(flat).inverse_metric()
-
     def _commit(self, problem: Problem, outcome: Outcome, record: StepRecord) -> None:
         state, steps = outcome.state
         assert self._moments is not None

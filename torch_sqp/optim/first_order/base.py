@@ -24,7 +24,7 @@ from torch_sqp.optim.outcome import Outcome
 from torch_sqp.optim.restoration.routine import Guidance
 from torch_sqp.optim.restoration.search import MAX_STEPS
 from torch_sqp.problem.constraint import statement_of
-from torch_sqp.problem.parameters import Buffer, FlatParameters
+from torch_sqp.problem.parameters import Buffer
 
 
 class FirstOrderOptimizer(ConstrainedOptimizer):
@@ -89,19 +89,14 @@ class FirstOrderOptimizer(ConstrainedOptimizer):
             step.states[name].note_restoration(part.reshape(-1))
         return outcome._replace(point=problem.flat.read(), state=state)
 
-    def _unit_metric(self, flat: FlatParameters, state: Any) -> Tensor:
-        """The H⁻¹ (n,) that the optimizer would have at lr 1, up to a factor."""
-        raise NotImplementedError
-
     def _guidance(self, problem: Problem, state: Any) -> Guidance:
         flat, lrs = problem.flat, self._lrs()
         if not (state.stages or any(lrs)):  # A warm-up may start at zero.
             lrs = [float(group.get("initial_lr", 0.0)) for group in self.param_groups]
         may_spend = state.reference_point is not None  # None since the last restoration.
-        inverse_metric = self._unit_metric(flat, state)
-        freedoms = restoration_lrs(state.stages_of(len(lrs)), lrs)
+        inverse_metric, freedoms = flat.zeros(), restoration_lrs(state.stages_of(len(lrs)), lrs)
         for part, number in zip(flat.split(inverse_metric), flat.group_numbers, strict=True):
-            part.mul_(freedoms[number] / (max(freedoms) or 1.0))
+            part.fill_(freedoms[number] / (max(freedoms) or 1.0))
         reach = constants.COSTLY_MOVE * state.squared_steps**0.5
         # Noise leaves some active rows inside their limits. That slack is spent on the loss.
         noisy = {

@@ -59,8 +59,6 @@ WINDUP = 0.25
 # If only scatter violates a limit, it stops growing at this multiple of the loss's recent gradient.
 # No batch's gradient exceeds the longest earlier one by more.
 HELD_WINDUP = 1.5
-# Jᵀy is never wound up if the loss's gradient cancels this share of it.
-OPPOSED = 0.8
 # An exact evaluation comes after this many epochs of minibatches, and no sooner than these steps.
 CHECK_EPOCHS, LEAST_CHECK_INTERVAL = 4, 100
 

@@ -68,23 +68,12 @@ def fitted(
         expected *= (lr / (1 - momentum_of(group) ** count)) ** 2
         for row, found, share in zip(sums, (taken, expected, usual), shares, strict=True):
             row[at] += share * (found - row[at])
-        part.mul_(gain := _gain(sums[0][at], sums[1][at]) * lr)
+        # How many times longer the parameter's steps have been than expected.
+        excess = (sums[0][at] / sums[1][at]) ** 0.5 if sums[0][at] > 0 and sums[1][at] > 0 else 1.0
+        part.mul_(gain := excess * lr)
         if gain * mass > 0:
             total += max(gain * sums[2][at], (size * _LEAST_MOVE * lr) ** 2 / (gain * mass))
     return MetricFit(mean, step.new_tensor(sums), count), shape, total**0.5 + 1e-50
-
-
-def unit_metric(flat: FlatParameters, state: Mapping[Tensor, Any], sums: Tensor | None) -> Tensor:
-    """H⁻¹ (n,) at lr 1, from a fit's `sums` if there has been a step."""
-    shape = _shape(flat, state)
-    if sums is not None:
-        torch._foreach_mul_(flat.split(shape), list(map(_gain, *sums[:2].tolist())))
-    return shape
-
-
-def _gain(taken: float, expected: float) -> float:
-    """How many times longer a parameter's steps have been than expected."""
-    return (taken / expected) ** 0.5 if taken > 0 and expected > 0 else 1.0
 
 
 def capped_shares(flat: FlatParameters, state: Mapping[Tensor, Any]) -> Tensor:

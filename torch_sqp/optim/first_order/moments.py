@@ -135,12 +135,6 @@ class Moments:
             total += lr * (mean + _LEAST_SCALE) * size
         return total**0.5
 
-    def inverse_metric(self) -> Tensor:
-        """H⁻¹ (n,) of the stored moments, up to a factor; the identity before there are any."""
-        scale = self.second.sqrt()
-        mean = self.flat.shards.mean(scale)
-        return invert(scale, mean) if mean else scale.fill_(1.0)
-
     def store(self, steps: Sequence[int]) -> None:
         """Keep the moments of the last `advance`. Safe to repeat."""
         self.first.copy_(self.scratch[0])

@@ -85,14 +85,17 @@ def _lags(
 
 
 def unopposed_length(states: Sequence[Estimated], gradient: Tensor) -> float:
-    """‖Jᵀy‖, or 0 if the loss's `gradient` (n,) cancels it: such multipliers are needed."""
+    """The root of what Jᵀy adds to the squared length of the loss's `gradient` (n,), or 0.
+
+    Multipliers that the loss pushes against are needed, and add nothing.
+    """
     states = [state for state in states if state.basis is not None]
     if not states or any(state.constraint.shared for state in states):  # It holds a batch_term.
         return 0.0
     vjp = torch.stack([state.stored_vjp(state.multipliers) for state in states]).sum(0)
     sums = torch.stack([vjp @ vjp, vjp @ gradient])
     square, overlap = states[0].constraint.flat.shards.sum(sums).tolist()
-    return 0.0 if -overlap >= square * constants.OPPOSED else square**0.5
+    return max(square + 2 * overlap, 0.0) ** 0.5
 
 
 def update_multipliers(

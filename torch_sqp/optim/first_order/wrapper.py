@@ -244,10 +244,6 @@ class Constrained(FirstOrderOptimizer):
         outcome = outcome._replace(state=replaced(outcome.state, metric_fit=tuple(fit)))
         return self._finish(problem, step, outcome)
 
-    def _unit_metric(self, flat: FlatParameters, state: Any) -> Tensor:
-        sums = None if state.metric_fit is None else state.metric_fit[1]
-        return fitted_metric.unit_metric(flat, self.state, sums)
-
     def _base_step(self, flat: FlatParameters, gradient: Buffer, moving: list[bool]) -> Tensor:
         """The point (n,) to which the optimizers go from `gradient`. `.grad` stays the loss's."""
         with gradients_set_aside(flat.tensors):

@@ -43,7 +43,7 @@ class Estimated(ConstraintState):
     trend: Tensor | None = saved_as("trend", None)
     # The running mean of each row's error's sign, while it has a multiplier.
     signs: Tensor | None = saved_as("signs", None)
-    # Whether the violation stands out from the noise, though the multipliers have had their time.
+    # Whether a violation lasts and stands out from noise, though the multipliers have had their time.
     is_violated: bool = saved_as("is_violated", False)
     # Whether the limits have ever held, and so are known to be within reach.
     has_held: bool = saved_as("has_held", False)
@@ -68,8 +68,7 @@ class Estimated(ConstraintState):
         return replace(self, batches=0, basis=None, earlier_values=None)
 
     def reading(self) -> Reading:
-        is_conclusive = self.saturated or self.is_violated
-        return Reading(self.values, self.constraint.limits, is_conclusive)
+        return Reading(self.values, self.constraint.limits, self.saturated or self.is_violated)
 
     def adapt(self, context: StepContext, proposal: Proposal) -> None:
         self.has_held = self.has_held or self.holds()
@@ -106,13 +105,15 @@ class Estimated(ConstraintState):
         self.trend = trend.lerp(change, constants.BATCH_SHARE)
         # A trend excuses a violation only while a lower lr may yet remove the steps' scatter.
         floor = constants.SIGNIFICANT * (self.noise - (1 - context.ratio) * self.trend.abs()) + TINY
-        self.is_violated = bool((limits.excess(values).abs() > floor).any())
         aims = torch.where(sides > 0, limits.upper, limits.lower).where(sides != 0, values)
         error, before = sides * (values - aims), sides * (earlier - aims)
         asked = (constants.UPDATE_INTERVAL * constants.SPEED * before.abs()).minimum(reach)
         is_lagging = error * before.sign() > before.abs() - asked
         signs = torch.ones_like(values) if self.signs is None else self.signs
         self.signs = signs.lerp(error.sign(), constants.BATCH_SHARE * sides.abs())
+        # A violation that passes from row to row, or from side to side, is the steps' scatter.
+        is_lasting = self.signs > 1 - constants.BATCH_SHARE
+        self.is_violated = bool((limits.excess(values).abs() * is_lasting > floor).any())
         size, cap = error / floor, error.abs() / (response * (1 - self.signs.square()) + TINY)
         most = constants.MOST_LAG if self.has_held else 1.0
         return is_lagging * (size.clamp(-1, 1) ** 2 * size.clamp(-1, most)).clamp(-cap, cap)
