@@ -126,7 +126,9 @@ def update_multipliers(
     windup = 0.0 if have_held else unopposed / (constants.WINDUP * context.gradient_peak)
     slowdown = max(windup * context.averaging_factor, 1.0) ** 2
     fastest = geometry.row_norms * (proposal.radius * steps**0.5)
-    reach = fastest * (constants.REACH / slowdown)
+    # Nor is there need to spare a young network if a limit has held, and is now clearly violated.
+    is_urgent = have_held and any(state.clear_excess().any() for state in states)
+    reach = fastest if is_urgent else fastest * (constants.REACH / slowdown)
     # Where the rows' terms cancel each other, larger multipliers do not help.
     net, apart = multipliers @ gram @ multipliers, multipliers.square() @ gram.diagonal()
     alignment = (net / (apart + TINY)).clamp_(0, 1).sqrt_()

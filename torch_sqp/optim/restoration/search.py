@@ -107,10 +107,12 @@ class Search:
                 has_moved, spending = self.use_slack(spending[0], length), None
             else:
                 break
+            # Even a refused step measures the scales, at which the last point may be feasible.
+            is_no_worse = largest(self.excess(self.values)) <= largest(self.excess(values))
+            if is_no_worse and self.point is not best:
+                best, values, steps = self.point, self.values, count
             if not has_moved:
                 break
-            if largest(self.excess(self.values)) <= largest(self.excess(values)):
-                best, values, steps = self.point, self.values, count
         is_partial = has_moved and count == max_steps < MAX_STEPS
         # In a narrow valley the trust region collapses or creeps, and cuts get through. They may go
         # far, which is worth it only for a feasible point, and they are too dear to fail again.

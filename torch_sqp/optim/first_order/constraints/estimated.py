@@ -2,7 +2,8 @@
 
 The values are c = combine(μ), for a running estimate μ of k means; observed values are their own
 means. The gradient Jᵀy always comes from the latest batch. The stored Jacobian is noisy and old,
-and serves only to turn a violation into a correction and a change of y. Each fresh Jᵀy checks it.
+and serves only to turn a violation into a correction and a change of y. Each fresh Jᵀy checks it,
+and before a multiplier update it also brings it up to date along y.
 """
 
 import math
@@ -18,6 +19,7 @@ from torch_sqp.optim.checkpoint.formats import saved_as
 from torch_sqp.optim.first_order import constants
 from torch_sqp.optim.first_order.constraints.base import ConstraintState
 from torch_sqp.optim.first_order.constraints.context import Proposal, StepContext
+from torch_sqp.qp.jacobian import Jacobian
 from torch_sqp.qp.projection import TINY
 
 
@@ -179,14 +181,14 @@ class Estimated(ConstraintState):
 
         If it has to be shortened, so are the multipliers.
         """
-        length = self._check(product, weights)
+        length = self._check(context, product, weights)
         if (factor := context.shortening(length, self.longest)) < 1:
             self.multipliers = factor * self.multipliers
         gradient.add_(product, alpha=factor * (1 - self.constraint.shared))
         self.drawn_length = factor * length
         self.longest = max(self.longest, self.drawn_length)
 
-    def _check(self, product: Tensor, weights: Tensor) -> float:
+    def _check(self, context: StepContext, product: Tensor, weights: Tensor) -> float:
         """The length of a fresh `product` Jᵀ`weights` (n,). Gradients that it refutes go stale."""
         shards = self.constraint.flat.shards
         length = float(shards.norm(product))
@@ -194,10 +196,16 @@ class Estimated(ConstraintState):
             raise NonFiniteError(f"the gradient of {self.constraint.label} holds NaN or infinity")
         if self.basis is None or self.ages is None:
             return length
-        expected = float(shards.norm(self.stored_vjp(weights)))
+        weights = weights if self.mixing is None else weights @ self.mixing
+        expected = float(shards.norm(stored := weights.to(self.basis) @ self.basis))
         if not expected / constants.MISMATCH <= length <= constants.MISMATCH * expected:
-            weights = weights if self.mixing is None else weights @ self.mixing
             self.ages = self.ages.masked_fill((weights != 0).to(self.ages.device), math.inf)
+        elif context.updates_multipliers and expected:
+            # Broyden's update, with each gradient's part of the miss in its own units. A KL's
+            # gradient turns between renewals, and a correction along the old one would do harm.
+            shares = weights * Jacobian.of(self.basis, shards).row_lengths.square()
+            shares *= constants.BATCH_SHARE / (shares @ weights)
+            self.basis = self.basis.addr(shares.to(self.basis), product - stored)
         return length
 
     def _renewal_interval(self) -> int:

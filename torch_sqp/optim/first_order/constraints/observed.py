@@ -67,7 +67,7 @@ class Observed(Estimated):
             if self.multipliers.any():
                 self._add_product(context, gradient.vector, product, probe)
             else:
-                self._check(product, probe)
+                self._check(context, product, probe)
         # Each row's estimate remembers as many steps, however seldom it is seen.
         weights = torch.where(seen, 1 / self._count_seen(seen), 0.0)
         self.means = self.values if self.means is None else self.means

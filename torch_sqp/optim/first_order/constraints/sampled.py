@@ -116,7 +116,7 @@ class Sampled(Estimated):
             chunks = evaluator.draws.draw(context.step, evaluator.batch_size)
             _, product = evaluator.means_and_vjp(chunks, probe @ self.outer)
             assert product is not None
-            self._check(product, probe)
+            self._check(context, product, probe)
             rows = self.due_rows(context.step)
         if rows is not None and not len(rows):
             return
