@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import is_lazy
+from torch.nn.parameter import Parameter, is_lazy
 
 from torch_sqp.distributed.sharding import local
 
@@ -51,3 +51,19 @@ def shares_memory(item: Any, others: Iterable[Tensor]) -> bool:
     address = local(item).untyped_storage().data_ptr()
     made = (local(other) for other in others if not is_lazy(other))
     return any(other.untyped_storage().data_ptr() == address for other in made)
+
+
+def overlap(tensors: Iterable[Tensor]) -> bool:
+    """Whether two of them have an entry in common. Separate parts of one buffer do not."""
+    sharing: dict[tuple[int, torch.dtype], list[Tensor]] = {}
+    for tensor in map(local, tensors):
+        if type(tensor) in (Tensor, Parameter) and (address := tensor.untyped_storage().data_ptr()):
+            sharing.setdefault((address, tensor.dtype), []).append(tensor)
+    for views in (each for each in sharing.values() if len(each) > 1):
+        size = views[0].untyped_storage().nbytes() // views[0].element_size()
+        is_used = torch.zeros(size, dtype=torch.bool, device="cpu")
+        for view in views:
+            is_used.as_strided(view.shape, view.stride(), view.storage_offset()).fill_(True)
+        if is_used.count_nonzero() < sum(view.numel() for view in views):
+            return True
+    return False

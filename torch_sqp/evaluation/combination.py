@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_sqp.data.samples import Samples
-from torch_sqp.jacobians.autodiff import has_constant_gradient
+from torch_sqp.jacobians.backward import has_constant_gradient
 
 # Values within this share of a line's are taken to be on it.
 _ON_LINE = 1e-12

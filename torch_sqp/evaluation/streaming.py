@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_sqp.common.refusal import may_refuse
 from torch_sqp.common.tensors import are_close, largest, widened
 from torch_sqp.data import chunks as chunking
 from torch_sqp.data.chunks import Chunk
@@ -23,7 +24,6 @@ from torch_sqp.evaluation.combination import Combination
 from torch_sqp.evaluation.evaluator import Evaluator
 from torch_sqp.evaluation.isolation import uncompiled
 from torch_sqp.jacobians.assembly import Assembly
-from torch_sqp.jacobians.autodiff import may_refuse
 from torch_sqp.qp.jacobian import Jacobian, Tile
 
 # The samples on which the function is examined.

@@ -8,13 +8,14 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torch_sqp.common.graph import leaves, nodes
+from torch_sqp.common.refusal import may_refuse
 from torch_sqp.common.tensors import are_close
 from torch_sqp.data.points import at_points, point_count
 from torch_sqp.distributed.ranks import Ranks
 from torch_sqp.evaluation.calling import Caller
 from torch_sqp.evaluation.isolation import RandomState, uncompiled
 from torch_sqp.evaluation.probing import WorkCounter, nudged
-from torch_sqp.jacobians.autodiff import Differentiator, may_refuse
+from torch_sqp.jacobians.autodiff import Differentiator
 from torch_sqp.jacobians.sharded import ShardedDifferentiator
 from torch_sqp.problem.limits import check_axis, spread
 from torch_sqp.problem.parameters import FlatParameters

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_sqp.common.refusal import may_refuse
 from torch_sqp.common.tensors import are_close
-from torch_sqp.jacobians.autodiff import may_refuse
 from torch_sqp.problem.least_squares import LeastSquares
 
 _PRODUCTS = (dde.data.TripleCartesianProd, dde.data.QuadrupleCartesianProd)

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_sqp.common.refusal import may_refuse
 from torch_sqp.common.tensors import are_close
 from torch_sqp.data.sources import own_randomness
 from torch_sqp.evaluation.probing import nudged
@@ -27,7 +28,6 @@ from torch_sqp.integrations.deepxde_conditions import (
     warn_of_zero_normals,
 )
 from torch_sqp.integrations.deepxde_targets import paired, weights_of
-from torch_sqp.jacobians.autodiff import may_refuse
 from torch_sqp.problem.least_squares import LeastSquares
 
 # These lay the images of their points out after the points.

@@ -19,8 +19,8 @@ from torch.func import functional_call, jacrev, vmap
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torch_sqp.common.graph import leaves as graph_leaves
-from torch_sqp.common.graph import nodes
 from torch_sqp.common.overrides import Overrides
+from torch_sqp.common.refusal import REFUSALS, is_out_of_memory, may_refuse
 from torch_sqp.common.tensors import are_close, irregular
 from torch_sqp.data.points import at_points, point_count, point_positions
 from torch_sqp.jacobians import backward
@@ -34,8 +34,6 @@ _CHUNK_ENTRIES = 2**22
 _CHUNK_ACTIVATIONS = 2**24
 # With fewer values than this, a pass for each costs no more than reading the graph.
 _MANY_VALUES = 32
-# How torch.func, or code that meets its wrapped tensors or a single point, says that it cannot.
-_REFUSALS = (RuntimeError, ValueError, TypeError, LookupError, AssertionError)
 
 Piece = tuple[slice, Sequence[int], Sequence[Tensor]]
 Select = Callable[[Tensor], Tensor]
@@ -109,7 +107,7 @@ class Differentiator:
             self.methods = list(backward.METHODS)
         while self.methods[0] not in backward.METHODS and not self._agrees(args, seed, reference):
             del self.methods[0]
-        self.looks_linear = has_constant_gradient(output, inputs, seed)
+        self.looks_linear = backward.has_constant_gradient(output, inputs, seed)
         return True
 
     def _evaluate(self, *args: Any) -> Tensor:
@@ -125,7 +123,7 @@ class Differentiator:
         return self._flat.positions_of(graph_leaves(output))
 
     def _agrees(self, args: Sequence[Any], seed: Tensor, reference: Sequence[Tensor]) -> bool:
-        with may_refuse(_Captured, *_REFUSALS):
+        with may_refuse(_Captured, *REFUSALS):
             if self.methods[0] == "vmap":
                 found = [torch.zeros_like(block) for block in reference]
                 for rows, _, blocks in self._by_vmap(args, len(seed)):
@@ -203,7 +201,7 @@ class Differentiator:
             except _Captured:
                 self.methods = list(backward.METHODS)
             except RuntimeError as error:
-                if _is_out_of_memory(error):
+                if is_out_of_memory(error):
                     raise
                 if len(self.methods) == 1:
                     self.methods = []  # The fault is the function's own: plan afresh next time.
@@ -321,33 +319,8 @@ class Differentiator:
                 yield rows, positions, backward.vjp(output, inputs, seeds, method)
 
 
-class may_refuse(contextlib.suppress):
-    """Leaves the block if it cannot be done that way. Running out of memory is no such sign."""
-
-    def __init__(self, *errors: type[Exception]) -> None:
-        super().__init__(*errors or _REFUSALS)
-
-    def __exit__(self, kind: Any, error: Any, trace: Any) -> bool:
-        return not _is_out_of_memory(error) and bool(super().__exit__(kind, error, trace))
-
-
 def _quietly() -> Overrides:
     """The user has not asked for vmap, and can do nothing about an operation that it loops over."""
     overrides = Overrides()
     overrides.ignore("There is a performance drop")
     return overrides
-
-
-def _is_out_of_memory(error: Exception | None) -> bool:
-    # The CPU's allocator raises a plain RuntimeError.
-    return isinstance(error, torch.cuda.OutOfMemoryError) or "can't allocate memory" in str(error)
-
-
-def has_constant_gradient(output: Tensor, inputs: Sequence[Tensor], seed: Tensor) -> bool:
-    """True for a linear function, but also for a piecewise linear one such as max."""
-    if any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in nodes(output)):
-        return False  # A custom backward may depend on the point without saying so.
-    with may_refuse(RuntimeError), torch.enable_grad():
-        parts = torch.autograd.grad(output, inputs, seed, create_graph=True, allow_unused=True)
-        return not any(part is not None and part.requires_grad for part in parts)
-    return False  # No second derivative: "not linear" only costs time.

@@ -9,6 +9,7 @@ from torch.autograd.graph import _engine_run_backward
 
 from torch_sqp.common.graph import leaves, nodes
 from torch_sqp.common.overrides import gradients_set_aside
+from torch_sqp.common.refusal import may_refuse
 from torch_sqp.problem.parameters import FlatParameters
 
 # From the fastest to the one that always works. "backward" is for reentrant checkpointing.
@@ -18,6 +19,16 @@ METHODS = ("batched", "loop", "backward")
 def hides_leaves(output: Tensor) -> bool:
     """Whether a reentrant checkpoint keeps part of the graph out of sight."""
     return any(type(node).__name__ == "CheckpointFunctionBackward" for node in nodes(output))
+
+
+def has_constant_gradient(output: Tensor, inputs: Sequence[Tensor], seed: Tensor) -> bool:
+    """True for a linear function, but also for a piecewise linear one such as max."""
+    if any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in nodes(output)):
+        return False  # A custom backward may depend on the point without saying so.
+    with may_refuse(RuntimeError), torch.enable_grad():
+        parts = torch.autograd.grad(output, inputs, seed, create_graph=True, allow_unused=True)
+        return not any(part is not None and part.requires_grad for part in parts)
+    return False  # No second derivative: "not linear" only costs time.
 
 
 def products(

@@ -12,8 +12,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from torch.utils._pytree import tree_leaves
 
 from torch_sqp.common.tensors import largest, widened
+from torch_sqp.data.watch import overlap
 from torch_sqp.distributed import replicas
 from torch_sqp.errors import NonFiniteError, warn
 from torch_sqp.evaluation.isolation import ModuleGuard, full_precision, in_ordinary_mode
@@ -93,6 +95,12 @@ class ConstrainedOptimizer(SavedOptimizer):
             if len(set(group["params"])) < len(group["params"]):  # Tied weights, listed twice.
                 group["params"] = list(dict.fromkeys(group["params"]))
             parameters.check_group(self.param_groups, len(self.param_groups) - 1)
+            for item in tree_leaves([value for key, value in group.items() if key != "params"]):
+                if isinstance(item, Constraint) and item not in self._constraints.values():
+                    raise ValueError(
+                        f"{item!r} is in a parameter group, where it has no effect. Give every "
+                        "constraint to constraints= when you make the optimizer."
+                    )
             self._check_group(group)
         except (TypeError, ValueError):
             self.param_groups.pop()
@@ -117,6 +125,11 @@ class ConstrainedOptimizer(SavedOptimizer):
                 raise TypeError(
                     f"{self._kind} needs whole parameters, but these are sharded. Use SQPAdam or "
                     "Constrained with fully_shard."
+                )
+            if overlap(flat.tensors):
+                warn(
+                    "two parameters share memory, as after a.data = b.data, so the update of one "
+                    "may overwrite the other's. Tie weights by using one Parameter in both places."
                 )
             problem = Problem(self._constraints, flat, self._group)
             problem.follow_limits()

@@ -48,7 +48,8 @@ class Constraint:
         refresh: For `SQPAdam`, the number of steps between exact evaluations. By default it
             follows their cost.
         batch_size: With `data` or `pointwise`, the samples that `SQPAdam` draws for a step, over
-            all ranks. The default is from 32 to 256: the costlier a sample, the fewer.
+            all ranks. The default is from 32 to 256: the costlier a sample, the fewer. Points
+            with large multipliers are drawn again, which adds up to about as many.
     """
 
     equals, lower, upper = _limit("equals"), _limit("lower"), _limit("upper")
@@ -92,7 +93,10 @@ class Constraint:
         if jacobian is not None and (surrogate is not None or data is not None or pointwise):
             raise ValueError(f"{label}: jacobian cannot go with surrogate, pointwise or data")
         if data is not None and pointwise:
-            raise ValueError(f"{label}: data limits a mean and pointwise each point; choose one")
+            raise ValueError(
+                f"{label}: data limits a mean and pointwise each point; choose one. A pointwise "
+                "constraint takes its tensors after the model: Constraint(fn, model, x, ...)."
+            )
         if combine is not None and data is None:
             raise ValueError(f"{label}: combine needs data")
         if batch_size is not None and data is None and not pointwise:

@@ -108,3 +108,17 @@ def test_restoring_before_a_warm_up_from_zero_leaves_a_frozen_group_alone():
     torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: step / 10)
     optimizer.restore()
     assert frozen.tolist() == [1, 1] and free.tolist() == pytest.approx([-0.5, -0.5])
+
+
+def test_slack_is_spent_on_whichever_side_of_the_limit_round_off_leaves_it():
+    def end():
+        start, inputs = torch.tensor([3.0, -3.0, 0.0]), torch.randn(3000, 3)
+        weights, inputs = nn.Parameter(start.clone()), inputs - inputs.mean(0) + 2
+        limit = Constraint(lambda w, x: x @ w, weights, data=inputs, upper=0.01)
+        optimizer = SQPAdam([weights], 0.03, constraints=limit)
+        train(optimizer, lambda: (weights - start - 1).square().sum(), 100)
+        weights.data -= ((inputs @ weights).mean().item() + 0.01) / 6
+        optimizer.restore()
+        return (inputs @ weights).mean().item()
+
+    assert [end() for _ in range(12)] == pytest.approx([0.01] * 12, abs=1e-3)

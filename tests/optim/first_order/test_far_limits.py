@@ -1,4 +1,4 @@
-"""Limits over data that are far off, at the start or mid-run, while the loss pushes against them."""
+"""Limits over data that are far off, at the start or mid-run, and that the loss opposes."""
 
 import math
 

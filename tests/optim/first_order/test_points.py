@@ -2,8 +2,10 @@
 
 import copy
 
+import numpy as np
 import pytest
 import torch
+from scipy.optimize import nnls
 from torch import nn
 
 from tests.support import assert_identical, closure_of, through_disk, train
@@ -144,3 +146,20 @@ def test_a_start_at_the_least_loss_does_not_hold_the_penalty_down(spread):
     margins = Constraint(lambda w, x: x @ w, w, signed, lower=1, pointwise=True)
     train(SQPAdam([w], 0.03, constraints=margins), lambda: w @ w, 300)
     assert (signed @ w).lt(0).double().mean() < 0.01 and w[0] > 0.8
+
+
+@pytest.mark.parametrize(("scale", "is_sorted"), [(1.0, False), (1e3, True)])
+def test_a_polytope_of_which_few_faces_bind(scale, is_sorted):
+    """Uniform batches seldom hold those faces. The nearest point comes from SciPy, by duality."""
+    normals, target, x = torch.randn(4000, 200), torch.randn(200), nn.Parameter(torch.zeros(200))
+    normals = normals[(normals @ target).argsort()] if is_sorted else normals
+    faces = Constraint(
+        lambda x, a: scale * (a @ x), x, normals, upper=3 * scale, pointwise=True, batch_size=64
+    )
+    optimizer = SQPAdam([x], 0.1, constraints=faces)
+    train(optimizer, lambda: (x - target).square().sum(), 800, anneal=True)
+    matrix = torch.cat([-normals.T, (normals @ target - 3)[None]]).double().numpy()
+    *move, last = matrix @ nnls(matrix, np.eye(201)[-1])[0]
+    best = target @ target - np.square(move).sum() / (1 - last) ** 2
+    assert (normals @ x).max() < 3 + 1e-4
+    assert target @ target - (x - target).square().sum() > 0.95 * best

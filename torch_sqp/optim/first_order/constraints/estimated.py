@@ -45,7 +45,7 @@ class Estimated(ConstraintState):
     trend: Tensor | None = saved_as("trend", None)
     # The running mean of each row's error's sign, while it has a multiplier.
     signs: Tensor | None = saved_as("signs", None)
-    # Whether a violation lasts and stands out from noise, though the multipliers have had their time.
+    # Whether a violation is clear and lasting, though the multipliers have had their time.
     is_violated: bool = saved_as("is_violated", False)
     # Whether the limits have ever held, and so are known to be within reach.
     has_held: bool = saved_as("has_held", False)
