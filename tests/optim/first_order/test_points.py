@@ -163,3 +163,22 @@ def test_a_polytope_of_which_few_faces_bind(scale, is_sorted):
     best = target @ target - np.square(move).sum() / (1 - last) ** 2
     assert (normals @ x).max() < 3 + 1e-4
     assert target @ target - (x - target).square().sum() > 0.95 * best
+
+
+def test_the_units_of_a_points_values_do_not_matter():
+    inputs, points = torch.rand(2, 4000, 8) * 2 - 1
+    inputs[:, 0] = points[:, 0] = 1
+    targets = inputs @ torch.randn(8, 3) / 2 + 0.3 * torch.randn(4000, 3)
+
+    def final_loss(*units):
+        weights, units = nn.Parameter(torch.zeros(8, 3)), torch.tensor(units)
+        upper = (targets.mean(0) + 0.5) * units
+        caps = Constraint(lambda w, p: p @ w * units, weights, points, upper=upper, pointwise=True)
+
+        def loss():
+            return (inputs @ weights - targets).square().mean()
+
+        train(SQPAdam([weights], 0.02, constraints=caps), loss, 600, anneal=True)
+        return loss().item()
+
+    assert final_loss(1e-3, 1.0, 1e3) == pytest.approx(final_loss(1.0, 1.0, 1.0), rel=0.01)

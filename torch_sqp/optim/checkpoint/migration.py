@@ -51,7 +51,7 @@ def _constraint_from_format_2(old: Checkpoint) -> Checkpoint:
     new |= dict.fromkeys(("iterations", "momentum_terms", "visits", "revisits"))
     new |= {"longest": 0.0, "squared_slope": 0.0, "has_held": False, "squared_step": math.inf}
     new |= _renamed(old, _RENAMED_IN_CONSTRAINTS) | {"kind": old["kind"].lower(), "noise": None}
-    new |= {"shown": torch.ones_like(old["values"]), "unit": 1.0}
+    new |= {"shown": torch.ones_like(old["values"]), "unit": 1.0, "units": 1.0}
     if old["kind"] != "Implicit":
         return new
     # Very many equalities had a kind of their own, and are now exact constraints like any other.

@@ -27,6 +27,8 @@ from torch_sqp.qp.projection import TINY, Box
 # A violation is small if this share of an Adam step would remove it. The force on it then falls
 # only with its root, or at a high lr the steps would renew it faster than it is removed.
 _SMALL = 0.15
+# The points at which the values' units are measured.
+_UNIT_POINTS = 32
 
 
 @dataclass(kw_only=True)
@@ -37,6 +39,9 @@ class Points(ConstraintState):
     """
 
     penalty: float = saved_as("penalty", 0.0)
+    # For each of a point's values, its gradient's length beside the others'. `penalty` and
+    # `heaviest` are for values that have been divided by these.
+    units: Tensor | float = saved_as("units", 1.0)
     # The largest weight that the ceiling allows.
     heaviest: float = saved_as("heaviest", math.inf)
     # Running means of a batch's squared violation, and of its squared gradient.
@@ -82,9 +87,10 @@ class Points(ConstraintState):
         assert batch.indices is not None
         weights = super()._point_weights(batch)
         if self.penalty:
-            shifted = widened(batch.values).to(weights) + weights / self.penalty
-            weights = self.penalty * self._limits_at(batch.indices).excess(shifted)
-        return weights.clamp(-self.heaviest, self.heaviest)
+            penalty = self.penalty / self.units**2
+            shifted = widened(batch.values).to(weights) + weights / penalty
+            weights = penalty * self._limits_at(batch.indices).excess(shifted)
+        return (weights * self.units).clamp_(-self.heaviest, self.heaviest).div_(self.units)
 
     def measure(self, context: StepContext, gradient: Buffer) -> None:
         constraint, evaluator = self.constraint, self.constraint.evaluator
@@ -108,10 +114,26 @@ class Points(ConstraintState):
                 parts = [(b.indices, b.values, self._point_weights(b)) for b in constraint.batches]
             self._note(parts, context, gradient.vector)
             if not context.step % constants.UPDATE_INTERVAL and context.lr:
-                limits, slope = self._limits_at(own), constraint.flat.buffer()
-                values = evaluator.vjp_at(own, lambda v: limits.excess(v) / len(drawn), slope)
-                squares = ranks.sum(limits.excess(values).square().sum())
-                self.probe = slope.vector, float(squares) / len(drawn)
+                # Units are mostly the user's choice, and so are measured ever more seldom.
+                if (context.step // constants.UPDATE_INTERVAL).bit_count() <= 1:
+                    self._measure_units(drawn[:_UNIT_POINTS])
+                self._probe(own, len(drawn))
+
+    def _measure_units(self, points: Tensor) -> None:
+        evaluator, (count, *shape) = self.constraint.evaluator, self.constraint.shape
+        if (each := evaluator.size // count) > 1 and evaluator.has_products:
+            rows = points.sort().values[:, None] * each + torch.arange(each, device=points.device)
+            lengths = evaluator.operator(rows.flatten())[1].row_lengths.view(-1, *shape).mean(0)
+            if (units := lengths / lengths.median()).isfinite().all():
+                self.units = units
+
+    def _probe(self, own: Tensor, size: int) -> None:
+        """On this rank's `own` points of a batch of this `size`."""
+        constraint, limits = self.constraint, self._limits_at(own)
+        slope, divisor = constraint.flat.buffer(), size * self.units**2
+        values = constraint.evaluator.vjp_at(own, lambda v: limits.excess(v) / divisor, slope)
+        squares = constraint.problem.ranks.sum((limits.excess(values).square() / divisor).sum())
+        self.probe = slope.vector, float(squares)
 
     def _with_revisits(self, own: Tensor, step: int, size: int) -> tuple[Tensor, Tensor]:
         """This rank's `own` points of a batch of `size`, then those drawn again; and their visits.
@@ -122,7 +144,9 @@ class Points(ConstraintState):
         count, ranks = self.constraint.shape[0], self.constraint.problem.ranks
         epoch = count // size
         if self.visits is None or self.revisits is None or not step % epoch:
-            norms = self.multipliers.view(count, -1).norm(dim=1).cpu()
+            norms = (
+                (self._by_point(self.multipliers) * self.units).view(count, -1).norm(dim=1).cpu()
+            )
             self.visits = (norms / (norms.mean() + TINY)).clamp_(1, epoch).long()
             self.revisits = repeats(self.visits - 1, seed=step)
         again = self.revisits[step % epoch :: epoch][ranks.number :: ranks.size]
@@ -140,7 +164,7 @@ class Points(ConstraintState):
         values = widened(values)  # A sum in half precision could overflow.
         if not math.isfinite(values.sum()):
             raise NonFiniteError(f"{constraint.label} is {float(values.sum())} on a minibatch")
-        heaviest = float(largest(weights))
+        heaviest = float(largest(weights * self.units))
         self.saturated = heaviest >= self.heaviest
         factor = self._shorten(context, gradient, is_pushed=heaviest > 0)
         # A point that returns before its multiplier has acted through momentum would wind it up.
