@@ -39,8 +39,8 @@ class Points(ConstraintState):
     """
 
     penalty: float = saved_as("penalty", 0.0)
-    # For each of a point's values, its gradient's length beside the others'. `penalty` and
-    # `heaviest` are for values that have been divided by these.
+    # For each of a point's values, its gradient's length beside the others', as a power of ten.
+    # `penalty` and `heaviest` are for values that have been divided by these.
     units: Tensor | float = saved_as("units", 1.0)
     # The largest weight that the ceiling allows.
     heaviest: float = saved_as("heaviest", math.inf)
@@ -123,9 +123,11 @@ class Points(ConstraintState):
         evaluator, (count, *shape) = self.constraint.evaluator, self.constraint.shape
         if (each := evaluator.size // count) > 1 and evaluator.has_products:
             rows = points.sort().values[:, None] * each + torch.arange(each, device=points.device)
-            lengths = evaluator.operator(rows.flatten())[1].row_lengths.view(-1, *shape).mean(0)
-            if (units := lengths / lengths.median()).isfinite().all():
-                self.units = units
+            # Its own `row_lengths` would round them towards each other.
+            jacobian = evaluator.operator(rows.flatten(), self.values.new_ones(rows.numel()))[1]
+            lengths = jacobian.term_norms(evaluator.flat.zeros() + 1).view(-1, *shape).norm(dim=0)
+            decades = (lengths / lengths.median()).log10_().nan_to_num_(0.0, 0.0, 0.0)
+            self.units = 10 ** decades.round_()  # Smaller differences come and go in training.
 
     def _probe(self, own: Tensor, size: int) -> None:
         """On this rank's `own` points of a batch of this `size`."""
