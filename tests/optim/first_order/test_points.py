@@ -182,3 +182,17 @@ def test_the_units_of_a_points_values_do_not_matter():
         return loss().item()
 
     assert final_loss(1e-3, 1.0, 1e3) == pytest.approx(final_loss(1.0, 1.0, 1.0), rel=0.01)
+
+
+def test_a_saturated_value_is_not_taken_for_one_in_small_units():
+    inputs, model = torch.randn(2000, 4), nn.Linear(4, 4)
+    labels = (inputs @ torch.randn(4, 3)).argmax(1)
+    model.bias.data[3] = -10
+    floor = Constraint(lambda m, x: m(x).softmax(1), model, inputs, lower=0.02, pointwise=True)
+
+    def loss():
+        return nn.functional.cross_entropy(model(inputs), labels)
+
+    train(SQPAdam(model.parameters(), 0.1, constraints=floor), loss, 500, anneal=True)
+    assert model(inputs).softmax(1).min() > 0.02 - 1e-6
+    assert loss() < np.log(4)  # That of a uniform guess, which is feasible.

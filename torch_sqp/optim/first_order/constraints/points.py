@@ -39,7 +39,7 @@ class Points(ConstraintState):
     """
 
     penalty: float = saved_as("penalty", 0.0)
-    # For each of a point's values, its gradient's length beside the others', as a power of ten.
+    # For each of a point's values, its size beside the others', as a power of ten.
     # `penalty` and `heaviest` are for values that have been divided by these.
     units: Tensor | float = saved_as("units", 1.0)
     # The largest weight that the ceiling allows.
@@ -114,20 +114,27 @@ class Points(ConstraintState):
                 parts = [(b.indices, b.values, self._point_weights(b)) for b in constraint.batches]
             self._note(parts, context, gradient.vector)
             if not context.step % constants.UPDATE_INTERVAL and context.lr:
-                # Units are mostly the user's choice, and so are measured ever more seldom.
-                if (context.step // constants.UPDATE_INTERVAL).bit_count() <= 1:
-                    self._measure_units(drawn[:_UNIT_POINTS])
+                is_due = not context.step % constants.LEAST_CHECK_INTERVAL
+                if is_due or not isinstance(self.units, Tensor):
+                    self._measure_units(drawn[:_UNIT_POINTS].sort().values)
                 self._probe(own, len(drawn))
 
     def _measure_units(self, points: Tensor) -> None:
+        """A saturated value's gradient is short but may soon grow, so its slack counts too."""
         evaluator, (count, *shape) = self.constraint.evaluator, self.constraint.shape
-        if (each := evaluator.size // count) > 1 and evaluator.has_products:
-            rows = points.sort().values[:, None] * each + torch.arange(each, device=points.device)
-            # Its own `row_lengths` would round them towards each other.
-            jacobian = evaluator.operator(rows.flatten(), self.values.new_ones(rows.numel()))[1]
-            lengths = jacobian.term_norms(evaluator.flat.zeros() + 1).view(-1, *shape).norm(dim=0)
-            decades = (lengths / lengths.median()).log10_().nan_to_num_(0.0, 0.0, 0.0)
-            self.units = 10 ** decades.round_()  # Smaller differences come and go in training.
+        if (each := evaluator.size // count) == 1 or not evaluator.has_products:
+            return
+        rows = points[:, None] * each + torch.arange(each, device=points.device)
+        # Its own `row_lengths` would round them towards each other.
+        values, jacobian = evaluator.operator(rows.flatten(), self.values.new_ones(rows.numel()))
+        lengths = jacobian.term_norms(evaluator.flat.zeros() + 1).view(-1, *shape)
+        slack = self._limits_at(points).slack(values.view_as(lengths)).nan_to_num_(0.0, 0.0, 0.0)
+        sizes = lengths.hypot(slack).norm(dim=0)
+        # Differences within a power of ten come and go in training.
+        units = 10 ** (sizes / sizes.median()).log10_().nan_to_num_(0.0, 0.0, 0.0).round_()
+        if (units != self.units).any():
+            self.squared_slope = 0.0  # The running means begin anew.
+        self.units = units
 
     def _probe(self, own: Tensor, size: int) -> None:
         """On this rank's `own` points of a batch of this `size`."""
@@ -146,9 +153,8 @@ class Points(ConstraintState):
         count, ranks = self.constraint.shape[0], self.constraint.problem.ranks
         epoch = count // size
         if self.visits is None or self.revisits is None or not step % epoch:
-            norms = (
-                (self._by_point(self.multipliers) * self.units).view(count, -1).norm(dim=1).cpu()
-            )
+            terms = self._by_point(self.multipliers) * self.units
+            norms = terms.view(count, -1).norm(dim=1).cpu()
             self.visits = (norms / (norms.mean() + TINY)).clamp_(1, epoch).long()
             self.revisits = repeats(self.visits - 1, seed=step)
         again = self.revisits[step % epoch :: epoch][ranks.number :: ranks.size]
