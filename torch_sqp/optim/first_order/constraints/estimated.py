@@ -3,7 +3,7 @@
 The values are c = combine(μ), for a running estimate μ of k means; observed values are their own
 means. The gradient Jᵀy always comes from the latest batch. The stored Jacobian is noisy and old,
 and serves only to turn a violation into a correction and a change of y. Each fresh Jᵀy checks it,
-and before a multiplier update it also brings it up to date along y.
+and also brings it up to date along y until the limits have held.
 """
 
 import math
@@ -200,9 +200,10 @@ class Estimated(ConstraintState):
         expected = float(shards.norm(stored := weights.to(self.basis) @ self.basis))
         if not expected / constants.MISMATCH <= length <= constants.MISMATCH * expected:
             self.ages = self.ages.masked_fill((weights != 0).to(self.ages.device), math.inf)
-        elif context.updates_multipliers and expected:
+        elif context.updates_multipliers and expected and not self.has_held:
             # Broyden's update, with each gradient's part of the miss in its own units. A KL's
             # gradient turns between renewals, and a correction along the old one would do harm.
+            # Near the limits, though, fresh gradients mostly point along the steps' scatter.
             shares = weights * Jacobian.of(self.basis, shards).row_lengths.square()
             shares *= constants.BATCH_SHARE / (shares @ weights)
             self.basis = self.basis.addr(shares.to(self.basis), product - stored)
