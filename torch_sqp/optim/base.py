@@ -151,7 +151,7 @@ class ConstrainedOptimizer(SavedOptimizer):
 
     def _follow_data(self, problem: Problem) -> None:
         if changed := problem.follow_data():
-            self._state = self._state.invalidated(Change(changed))
+            self._state = self._state.invalidated(Change(changed, has_new_data=True))
 
     def _enter_bounds(self, problem: Problem) -> None:
         flat = problem.flat

@@ -136,7 +136,7 @@ def test_a_later_checkpoint_loads_into_an_optimizer_that_still_has_a_working_set
     assert run(5) == run_other(5)
 
 
-def _disk(size, interval, **options):
+def _disk(size, interval, pointwise=True, **options):
     """The loss of a fit that is held to its target on a circle, drawn anew at this `interval`."""
     torch.manual_seed(0)
     model = nn.Sequential(
@@ -153,15 +153,15 @@ def _disk(size, interval, **options):
         return errors(model, inside).square().mean()
 
     loss()
-    held = Constraint(errors, model, circle, equals=0, pointwise=True, **options)
+    held = Constraint(errors, model, circle, equals=0, pointwise=pointwise, **options)
     train(SQPAdam(model.parameters(), 0.01, constraints=held), loss, 150, anneal=True)
     return errors(model, inside).square().mean()
 
 
-@pytest.mark.parametrize("size", [120, 1000])
+@pytest.mark.parametrize(("size", "pointwise"), [(40, False), (120, True), (1000, True)])
 @pytest.mark.parametrize("interval", [1, 20])
-def test_points_may_be_drawn_anew(size, interval):
-    assert _disk(size, interval) < 0.05  # It begins at 0.5.
+def test_points_may_be_drawn_anew(size, pointwise, interval):
+    assert _disk(size, interval, pointwise) < 0.05  # It begins at 0.5.
 
 
 def test_refresh_does_not_leave_a_working_set_to_go_stale():

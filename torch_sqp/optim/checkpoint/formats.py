@@ -44,11 +44,13 @@ class Change(NamedTuple):
         constraints: The names of those whose values may have jumped.
         moved: Whether something other than a step has moved the parameters.
         rebound: Whether other parameters are trained now, or in another type.
+        has_new_data: Whether those constraints' data have changed, and so perhaps their rows.
     """
 
     constraints: Collection[str]
     moved: bool = False
     rebound: bool = False
+    has_new_data: bool = False
 
 
 @dataclass(frozen=True)

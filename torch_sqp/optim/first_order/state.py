@@ -52,7 +52,7 @@ class State(formats.State):
 
     def invalidated(self, change: Change) -> "State":
         found = {
-            name: each.invalidated() if name in change.constraints else each
+            name: each.invalidated(change) if name in change.constraints else each
             for name, each in self.constraints.items()
         }
         state = replace(self, constraints=found)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_sqp.common.overrides import replaced
 from torch_sqp.monitor.record import Reading
 from torch_sqp.optim.checkpoint.columns import Conversion
-from torch_sqp.optim.checkpoint.formats import Saved, saved_as
+from torch_sqp.optim.checkpoint.formats import Change, Saved, saved_as
 from torch_sqp.optim.first_order.constraints.context import (
     AttachedConstraint,
     Proposal,
@@ -75,7 +75,7 @@ class ConstraintState(Saved):
         """With every tensor that runs over the parameters put through `conversion`."""
         return self
 
-    def invalidated(self) -> "ConstraintState":
+    def invalidated(self, change: Change) -> "ConstraintState":
         """Without what was measured before the parameters or the data jumped."""
         raise NotImplementedError
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_sqp.errors import NonFiniteError
 from torch_sqp.monitor.record import Reading
 from torch_sqp.optim.checkpoint.columns import Conversion
-from torch_sqp.optim.checkpoint.formats import saved_as
+from torch_sqp.optim.checkpoint.formats import Change, saved_as
 from torch_sqp.optim.first_order import constants
 from torch_sqp.optim.first_order.constraints.base import ConstraintState
 from torch_sqp.optim.first_order.constraints.context import Proposal, StepContext
@@ -66,7 +66,7 @@ class Estimated(ConstraintState):
     def converted(self, conversion: Conversion) -> "Estimated":
         return replace(self, basis=conversion(self.basis))
 
-    def invalidated(self) -> "Estimated":
+    def invalidated(self, change: Change) -> "Estimated":
         return replace(self, batches=0, basis=None, earlier_values=None)
 
     def reading(self) -> Reading:

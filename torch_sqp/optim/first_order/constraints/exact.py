@@ -20,7 +20,7 @@ from torch_sqp.evaluation.evaluator import Evaluator
 from torch_sqp.monitor.record import Reading
 from torch_sqp.optim import screening
 from torch_sqp.optim.checkpoint.columns import Conversion
-from torch_sqp.optim.checkpoint.formats import saved_as
+from torch_sqp.optim.checkpoint.formats import Change, saved_as
 from torch_sqp.optim.first_order import constants
 from torch_sqp.optim.first_order.constraints.base import ConstraintState
 from torch_sqp.optim.first_order.constraints.context import (
@@ -114,8 +114,13 @@ class Exact(ConstraintState):
         assert isinstance(self.jacobian, Jacobian | None)
         return replace(self, jacobian=conversion.jacobian(self.jacobian))
 
-    def invalidated(self) -> "Exact":
-        return replace(self, jacobian=None, row_lengths=None, age=0)
+    def invalidated(self, change: Change) -> "Exact":
+        state = replace(self, jacobian=None, row_lengths=None, age=0)
+        if change.has_new_data:
+            # The multipliers of close points are large and cancel each other, but not at others.
+            zeros, state.weight = torch.zeros_like(self.multipliers), 0.0
+            state.multipliers = state.qp_multipliers = state.momentum_multipliers = zeros
+        return state
 
     def commit(self) -> None:
         if not isinstance(self.jacobian, Jacobian):

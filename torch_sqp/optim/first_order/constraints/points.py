@@ -17,7 +17,7 @@ from torch_sqp.common.tensors import largest, widened
 from torch_sqp.data.shuffle import repeats
 from torch_sqp.errors import NonFiniteError
 from torch_sqp.monitor.record import Reading
-from torch_sqp.optim.checkpoint.formats import saved_as
+from torch_sqp.optim.checkpoint.formats import Change, saved_as
 from torch_sqp.optim.first_order import constants
 from torch_sqp.optim.first_order.constraints.base import ConstraintState
 from torch_sqp.optim.first_order.constraints.context import Proposal, StepContext
@@ -62,7 +62,7 @@ class Points(ConstraintState):
     # In some steps: the gradient (n,) of the batch's violation, and that violation's mean square.
     probe: tuple[Tensor, float] | None = None
 
-    def invalidated(self) -> "Points":
+    def invalidated(self, change: Change) -> "Points":
         return replace(self, is_stale=True)
 
     def _by_point(self, vector: Tensor) -> Tensor:

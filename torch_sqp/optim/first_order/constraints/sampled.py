@@ -11,7 +11,7 @@ from torch_sqp.common.tensors import widened
 from torch_sqp.errors import NonFiniteError
 from torch_sqp.jacobians.assembly import check_size
 from torch_sqp.optim.checkpoint.columns import Conversion
-from torch_sqp.optim.checkpoint.formats import saved_as
+from torch_sqp.optim.checkpoint.formats import Change, saved_as
 from torch_sqp.optim.first_order import constants
 from torch_sqp.optim.first_order.constraints.context import StepContext
 from torch_sqp.optim.first_order.constraints.estimated import Estimated
@@ -43,8 +43,8 @@ class Sampled(Estimated):
     def converted(self, conversion: Conversion) -> Estimated:
         return replaced(super().converted(conversion), product=conversion(self.product))
 
-    def invalidated(self) -> Estimated:
-        return replaced(super().invalidated(), product=None)
+    def invalidated(self, change: Change) -> Estimated:
+        return replaced(super().invalidated(change), product=None)
 
     def note_restoration(self, values: Tensor) -> None:
         self.values, self.means = values, self.constraint.streaming.means

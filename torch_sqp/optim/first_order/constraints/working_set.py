@@ -4,7 +4,7 @@ Only that *working set* is evaluated and projected onto. Whenever its Jacobian i
 the other points are checked. So a step's cost follows the rows' rank, and not their number.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import cast
 
 import torch
@@ -44,12 +44,6 @@ class WorkingSet(Exact):
     @property
     def share(self) -> float:
         return self.size / len(self.values)
-
-    def invalidated(self) -> Exact:
-        """At other points, the multipliers' large terms would no longer cancel."""
-        zeros = torch.zeros_like(self.multipliers)
-        state = replace(super().invalidated(), multipliers=zeros, qp_multipliers=zeros)
-        return replace(state, momentum_multipliers=zeros)
 
     def needs_restoration(self) -> bool:
         return super().needs_restoration() or not is_cheap(self.constraint.evaluator)
