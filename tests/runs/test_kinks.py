@@ -55,7 +55,7 @@ def test_an_empty_set_with_kinks_is_reported_and_left_no_worse():
     with pytest.warns(SQPWarning, match="no feasible model"):
         report = optimizer.restore()
     assert not report.feasible and report.violation == optimizer.violation()
-    assert 1 <= report.violation <= report.violation_before
+    assert 1 <= report.violation < 1.1 < report.violation_before
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -22,9 +22,6 @@ _SLIGHT = 0.03
 # this. It keeps nearly dependent rows from turning a small violation into a long move. Rows yield
 # in proportion to their multipliers, though, so those that cannot be dependent stay stiff.
 _YIELD = 30.0
-# A row beyond the trust region has its scale raised by this power of its distance. Below 1/2 the
-# larger of two violations still weighs more, so rows that contradict each other meet in the middle.
-_LENIENCE = 0.4
 
 
 def damping_floor(dtype: torch.dtype) -> float:
@@ -64,18 +61,15 @@ def correct(
 ) -> Correction:
     """A step of H-norm at most `radius` that brings J v towards `rows`.
 
-    Violations are weighed in units of `scales` (m,). By default these are the row norms, raised for
-    a row too flat to be mended within the radius so that it cannot starve the others, and so that
-    no violation counts for more than a move of `farthest`. `floor` is the least damping, relative
-    to the Gram matrix's diagonal.
+    Violations are weighed in units of `scales` (m,). By default these are the row norms, raised so
+    that no violation counts for more than a move of `farthest`. `floor` is the least damping,
+    relative to the Gram matrix's diagonal.
     """
     norms = geometry.row_norms
     wanted = rows.nearest_zero()
     raised = scales is None
     if scales is None:
-        distances = wanted.abs() / (norms * radius)
-        scales = norms * distances.clamp_(min=1.0).pow_(_LENIENCE)
-        scales = scales.maximum(wanted.abs() / farthest)
+        scales = norms.maximum(wanted.abs() / farthest)
     weighed = wanted / scales
     ratio = vector_norm(weighed) / (2 * radius)
     # A raised scale flattens its row; unless the damping allows for that, the step falls short.

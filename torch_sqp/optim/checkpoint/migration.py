@@ -41,7 +41,7 @@ def _from_format_2(saved: Checkpoint) -> Checkpoint:
         stage = lr, peak, min(restored, peak / 100)
         saved["stages"] = [[share * each for each in stage] for share in shares]
         saved["squared_steps"], saved["gradient_rms"] = math.inf, saved["gradient_peak"]
-        saved |= {"fall": 0.0, "has_jumped": False, "gradient_squares": (0.0, 0.0, 0.0)}
+        saved |= {"has_jumped": False, "gradient_squares": (0.0, 0.0, 0.0)}
         saved["constraints"] = {n: _constraint_from_format_2(c) for n, c in saved["tracks"].items()}
     return saved
 
@@ -52,6 +52,7 @@ def _constraint_from_format_2(old: Checkpoint) -> Checkpoint:
     new |= {"longest": 0.0, "squared_slope": 0.0, "has_held": False, "squared_step": math.inf}
     new |= _renamed(old, _RENAMED_IN_CONSTRAINTS) | {"kind": old["kind"].lower(), "noise": None}
     new |= {"shown": torch.ones_like(old["values"]), "unit": 1.0, "units": 1.0}
+    new |= {"wanted_penalty": 0.0, "matching_penalty": 0.0}
     if old["kind"] != "Implicit":
         return new
     # Very many equalities had a kind of their own, and are now exact constraints like any other.

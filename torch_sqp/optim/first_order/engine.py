@@ -136,7 +136,6 @@ class Step:
         self._exact, self.estimated = self._of_kind(Exact), self._of_kind(Estimated)
         self.is_exact, self._unopposed = len(self._exact) == len(self.states), 0.0
         self.needs_shares = bool(self._exact) and not count % constants.LONGEST_JACOBIAN_AGE
-        self._begins_anew = any(state.basis is None for state in self.estimated)
         stages = stages if any(lrs) else saved.stages
         self._saved = replaced(saved, stages=stages, gradient_peak=peak, gradient_mean=mean)
 
@@ -172,8 +171,7 @@ class Step:
                 state.adapt(self._context, proposal)
             reference, effort = self._update_multipliers(point, proposal)
             step = proposal.step
-            trust, fall = projection.next_trust(self._exact, self._saved.trust, self._saved.fall)
-            has_jumped = False
+            trust, has_jumped = projection.next_trust(self._exact, self._saved.trust), False
             if self._exact:
                 step, more, has_jumped = projection.project(
                     self._groups, proposal, flat, point, trust
@@ -186,7 +184,6 @@ class Step:
             self._saved,
             constraints=states,
             trust=trust,
-            fall=fall,
             has_jumped=has_jumped,
             reference_point=reference,
             squared_steps=self._saved.squared_steps + length * length,
@@ -207,10 +204,10 @@ class Step:
         if not states or not context.lr:
             return None, Effort()
         elapsed = context.step % constants.UPDATE_INTERVAL
-        if reference is None and (not elapsed or self._begins_anew):
+        if reference is None:
             # An update expects the travel of a whole interval. Missed steps count as this one.
             return point - elapsed * proposal.step, Effort()
-        if reference is None or elapsed:
+        if elapsed:
             return reference, Effort()
         correction, effort = update_multipliers(
             states, context, proposal, point - reference, self._unopposed

@@ -50,29 +50,26 @@ def _differentiate(states: Sequence[Exact], earlier: Sequence[Any], context: Ste
         state.differentiate(context, stores)
 
 
-def next_trust(states: Sequence[Exact], trust: float, last_fall: float) -> tuple[float, float]:
-    """The trust radius, in Adam steps, and the fall in the violation that it is judged by.
-
-    It doubles only while that pays. Near the least violation of limits that are out of reach, each
-    fall is well forecast but far below the last, and a wide region would let in wild steps.
+def next_trust(states: Sequence[Exact], trust: float) -> float:
+    """The trust radius, in Adam steps, by how much of its promised fall the violation has made.
 
     Under too high an lr, the steps' curvature adds more violation than they remove, and the radius
     goes below one step. But not for inequalities that one step can mostly mend: those miss their
-    promised fall at every kink, where a shorter correction would lose them. It goes lowest
-    while a violation that the step could not mend at once is still growing.
+    promised fall at every kink, where a shorter correction would lose them.
     """
     checks = [state.progress for state in states if state.progress is not None]
     if not checks:
-        return trust, last_fall
+        return trust
     before, predicted, found = map(math.hypot, *checks)
-    fall, forecast, is_limited = before - found, before - predicted, predicted > 0.1 * before
-    if fall < 0 < forecast and is_limited:
-        return max(trust / 2, constants.REACH**2), fall
-    if not 0 < forecast <= 4 * fall:
-        are_equalities = all(each.constraint.statement.limits.is_equality for each in states)
-        may_narrow = forecast > 0 and (are_equalities or forecast < predicted)
-        return max(trust / 2, constants.REACH if may_narrow else 1.0), fall
-    return 2 * trust if is_limited and fall > 0.75 * max(forecast, last_fall) else trust, fall
+    fall, promise, is_limited = before - found, before - predicted, predicted > 0.1 * before
+    if promise <= 0:
+        return max(trust / 2, 1.0)
+    if fall >= promise / 4:
+        return 2 * trust if is_limited and fall > 0.75 * promise else trust
+    if is_limited and fall < 0:
+        return max(trust / 2, constants.REACH**2)
+    are_equalities = all(each.constraint.statement.limits.is_equality for each in states)
+    return max(trust / 2, constants.REACH if are_equalities or promise < predicted else 1.0)
 
 
 def in_groups(

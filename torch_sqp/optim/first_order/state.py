@@ -18,9 +18,8 @@ class State(formats.State):
     constraints: dict[str, ConstraintState] = saved_as("constraints", default_factory=dict)
     # One for each parameter group that has seen a step.
     stages: tuple[Stage, ...] = saved_as("stages", ())
-    # The exact constraints' trust radius, in Adam steps, and their violation's last fall.
+    # The exact constraints' trust radius, in Adam steps.
     trust: float = saved_as("trust", 1.0)
-    fall: float = saved_as("fall", 0.0)
     # Whether the last step went further than `LONG_MOVE`.
     has_jumped: bool = saved_as("has_jumped", False)
     # The largest norm that the loss's own gradient has had, and its recent mean.

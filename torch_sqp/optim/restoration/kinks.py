@@ -110,17 +110,11 @@ class _Cuts(NamedTuple):
 
 
 def cut_to_feasibility(
-    problem: Problem,
-    point: Tensor,
-    units: Tensor,
-    inverse_metric: Tensor | None,
-    solver: str,
-    needs_convexity: bool = False,
+    problem: Problem, point: Tensor, units: Tensor, inverse_metric: Tensor | None, solver: str
 ) -> Tensor | None:
     """A point with at most half the violation, if cuts find one. Moves the parameters.
 
-    Violations are measured in `units` (m,). `inverse_metric` (n,) is the projections' H⁻¹. If it
-    `needs_convexity`, it gives up at the first sign against that.
+    Violations are measured in `units` (m,). `inverse_metric` (n,) is the projections' H⁻¹.
     """
     flat, limits, values = problem.flat, problem.limits, problem.values_at(point)
     excess, eps = limits.excess(values) / units, torch.finfo(flat.dtype).eps
@@ -144,8 +138,6 @@ def cut_to_feasibility(
         noise = eps**0.5 * (units[cuts.rows] + cuts.heights.abs())
         overstated = torch.where(cuts.sides == 0, errors.abs(), cuts.sides * errors) > noise
         is_convex = is_convex and not overstated.any()
-        if needs_convexity and not is_convex:
-            return None
         # Cuts of convex rows never lead further than the set is. Others may lead anywhere.
         is_astray = not is_convex and flat.shards.norm(point - start) > 2 * reach
         if is_astray or not values.isfinite().all():

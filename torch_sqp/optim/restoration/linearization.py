@@ -49,7 +49,6 @@ class Linearization:
     """Takes the Jacobian at one point after another.
 
     Attributes:
-        is_thrifty: Whether to leave it unstored where that is cheaper.
         is_estimate: Whether part of the last Jacobian was estimated from samples.
         is_stored: Whether all of it was stored.
         is_rough: Whether its QPs are solved by products, which stops early.
@@ -58,26 +57,23 @@ class Linearization:
 
     def __init__(self, problem: Problem, solver: str) -> None:
         self._problem, self._solver = problem, solver
-        self.is_thrifty, self.is_estimate, self.is_rough = True, False, False
-        self._may_estimate, self.is_stored = True, False
+        self.is_estimate = self.is_rough = self.is_stored = False
+        # The savings: to estimate from samples, and to leave it unstored where that is cheaper.
+        self._may_estimate = self._is_thrifty = True
         self._estimates: dict[str, Tensor] = {}
-        self._draws = self.iterations = 0
+        self.iterations = 0
 
     def refine(self) -> bool:
         """The last Jacobian has failed: give up one saving that it made, if any is left."""
         if self.is_estimate:
             self._may_estimate = False
-        elif self.is_thrifty and not self.is_stored:
-            self.is_thrifty = False
+        elif self._is_thrifty and not self.is_stored:
+            self._is_thrifty = False
         else:
             return False
         return True
 
-    def forget_estimates(self) -> None:
-        """They have served badly: take new ones, at the new point and from other samples."""
-        self._estimates, self._draws = {}, self._draws + 1
-
-    def at(self, values: Tensor, multipliers: Tensor) -> tuple[Operator, Tensor]:
+    def at(self, values: Tensor, multipliers: Tensor | None = None) -> tuple[Operator, Tensor]:
         """The Jacobian of the rows worth differentiating here, and their indices among all.
 
         The constraints must have just been evaluated. Rows with `multipliers` (m,) are among them.
@@ -85,6 +81,7 @@ class Linearization:
         problem, offset = self._problem, 0
         parts, chosen, stored = list[Operator](), [], {}
         self.is_estimate = False
+        multipliers = torch.zeros_like(values) if multipliers is None else multipliers
         evaluators, sizes = problem.evaluators, [each.size for each in problem.evaluators.values()]
         own = values.split_with_sizes(sizes), multipliers.split_with_sizes(sizes)
         options = list(map(self._options, evaluators.values(), *own))
@@ -116,7 +113,7 @@ class Linearization:
         self, evaluator: Evaluator, values: Tensor, multipliers: Tensor
     ) -> tuple[screening.Candidate, tuple[Tensor | None, Tensor | None]]:
         """What there is to store, and the rows (None for all) to take unstored and stored."""
-        limits, iterations = evaluator.limits, None if self.is_thrifty else _last_resort(evaluator)
+        limits, iterations = evaluator.limits, None if self._is_thrifty else _last_resort(evaluator)
         if evaluator.is_disjoint and self._solver != "qpth":
             # Only cuts need such rows stored, and they take a few at a time.
             count = len(screening.picked(values, few := screening.nearest(values, limits)))
@@ -126,7 +123,7 @@ class Linearization:
         # Unstored rows are cheap, so as many again may join the violated ones.
         quota = 2 * violated + screening.SCREENED_FROM
         rows = screening.nearest(values, limits, multipliers, quota=quota)
-        if self.is_thrifty and (limits.lower < limits.upper).all():
+        if self._is_thrifty and (limits.lower < limits.upper).all():
             iterations = max(self.iterations, _ITERATIONS)
         candidate = screening.Candidate(evaluator, len(screening.picked(values, rows)), iterations)
         few = screening.nearest(values, limits, multipliers)
@@ -145,7 +142,7 @@ class Linearization:
         if name not in self._estimates:
             weights = outer.new_ones(outer.shape[1]).diag() if is_of_means else outer
             self._problem.check_size({name: len(weights)})
-            chunks = evaluator.draws.draw(self._draws, evaluator.batch_size, _BATCHES)
+            chunks = evaluator.draws.draw(0, evaluator.batch_size, _BATCHES)
             self._estimates[name] = evaluator.estimated_jacobian(chunks, weights)
         basis, picked = self._estimates[name], slice(None) if rows is None else rows
         matrix = outer[picked].to(basis) @ basis if is_of_means else basis[picked]

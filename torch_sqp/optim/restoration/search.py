@@ -79,8 +79,6 @@ class Search:
         # By what share of its change the last step missed the forecast. Estimates always miss.
         has_samples = any(each.samples is not None for each in problem.statements.values())
         self._miss = _INSET * has_samples
-        # The rows that have stood in a step's way. They stay among those differentiated.
-        self._binding = torch.zeros_like(self.values)
         # Values with a surrogate move in jumps, of one sample say, that no Jacobian foretells.
         self._jumps = problem.join(
             [
@@ -180,16 +178,10 @@ class Search:
 
     def improve(self) -> bool:
         """Take a step, unless none is worth taking. The parameters must be at `point`."""
-        linearization = self._linearization
-        if self._step(*linearization.at(self.values, self._binding)):
+        if self._step(*self._linearization.at(self.values)):
             return True
         # The step has measured the rows' scales, at which nothing may be left to do.
-        if self._is_settled():
-            return False
-        # Cuts meet convex rows a few at a time, which is far cheaper than to factorise them all.
-        if linearization.is_rough and self._cut(needs_convexity=True):
-            return True
-        return self._refine() and self.improve()
+        return not self._is_settled() and self._refine() and self.improve()
 
     def _refine(self) -> bool:
         """Begin afresh from here with a better Jacobian, if there is one."""
@@ -234,7 +226,7 @@ class Search:
         rows, metric = self._room_for_rows(chosen), geometry.inverse_metric
         may_jump = bool(problem.limits.excess(values)[self._jumps].any())
         room, floor = flat.room(self.point.to(jacobian.dtype)), damping_floor(flat.dtype)
-        binding, was_refused = self._binding, False
+        was_refused = False
         for attempt in range(_ATTEMPTS):
             correction = correct(
                 geometry, rows, room, self._radius, floor, self._solver, farthest=self._widest
@@ -246,10 +238,6 @@ class Search:
             predicted = values.index_add(0, chosen, correction.rows)
             size, length = self._merit(values, units), float(correction.length)
             promised = size - self._merit(predicted, units)
-            if promised <= 0 < length and geometry.rough and not self._linearization.is_thrifty:
-                # The solver stopped too early. For a shorter step it converges sooner.
-                self._radius, was_refused = length / 4, True
-                continue
             # With nearly dependent rows, the damping keeps a step far inside its trust region.
             may_widen = self._radius < self._widest and not (was_refused or geometry.rough)
             may_grow = may_widen or (length >= 0.1 * self._radius and not was_refused)
@@ -257,7 +245,6 @@ class Search:
                 return False
             self.evaluated = flat.clip(self.point + correction.step())
             found = problem.values_at(self.evaluated)
-            self._binding = self._binding.index_add(0, chosen, correction.multipliers.abs())
             asked, change = correction.rows / scales, (found - values)[chosen] / scales
             left, miss = self._merit(found, units), float((change - asked).norm() / asked.norm())
             # Such a step may lower the violation, but much of its length follows the noise.
@@ -269,21 +256,20 @@ class Search:
                 self.point, self.values = self.evaluated, found
                 self._miss, self._fell_short = miss, not agrees
                 self._radius = max(self._radius * (4 if may_widen else 1), 4 * length)
-                if left > _AGREEMENT * size:
-                    self._linearization.forget_estimates()
                 return True
             if self._is_settled():
                 return False
             if jacobian.is_disjoint and found.isfinite().all():
-                later = self._linearization.at(found, binding)[0]
+                later = self._linearization.at(found)[0]
                 if (held := kinks.holding_kinks(jacobian, later, metric)) is not None:
                     geometry = Geometry(jacobian, metric := held)
                     continue
             self._radius, was_refused = length / 4, True
-            if geometry.rough:  # Products need the parameters where they were.
+            if geometry.rough:  # Products need a new graph, and may now give way to stored rows.
                 self.evaluated, self.values = self.point, problem.values_at(self.point)
-                again = self._linearization.at(self.values, binding)[0]
-                geometry = Geometry(again, metric, rough=geometry.rough)
+                jacobian, chosen = self._linearization.at(self.values)
+                geometry = self._linearization.geometry(jacobian, metric)
+                rows = self._room_for_rows(chosen)
             # An estimated Jacobian errs to first order anyway, and gives no valid cut.
             elif isinstance(jacobian, Jacobian) and not (attempt or is_estimate) and self._may_cut:
                 here = self.point, self.values
@@ -308,7 +294,7 @@ class Search:
     def _cut_until_feasible(self, tries: int) -> bool:
         # A search by products that has crept, and never failed, has yet to consider storing them.
         if not self._linearization.is_stored and self._refine():
-            self._linearization.at(self.values, self._binding)
+            self._linearization.at(self.values)
         for _ in range(tries):
             if not self._cut():
                 break
@@ -316,21 +302,20 @@ class Search:
                 return True
         return False
 
-    def _cut(self, units: Tensor | None = None, needs_convexity: bool = False) -> bool:
+    def _cut(self, units: Tensor | None = None) -> bool:
         """Go on by cuts, unless they have failed before. Violations are in `units` (m,)."""
         problem = self._problem
         if not (self._may_cut and (self._linearization.is_stored or kinks.are_few(problem))):
             return False
         if units is None:
             units = self.scales.where(self.scales > 0, self.scales.mean() or 1.0)
-        point = kinks.cut_to_feasibility(
-            problem, self.point, units, self._inverse_metric, self._solver, needs_convexity
-        )
+        metric, solver = self._inverse_metric, self._solver
+        point = kinks.cut_to_feasibility(problem, self.point, units, metric, solver)
         # A copy, as the parameters are at none of the search's points any more.
-        self._may_cut, self.evaluated = point is not None or needs_convexity, self.evaluated.clone()
+        self._may_cut, self.evaluated = point is not None, self.evaluated.clone()
         if point is not None:
             self.point = self.evaluated = point
             self.values, self._radius = problem.values_at(point), self._first_radius
             # The gradients far away say nothing of the round-off here.
-            self._measure_scales(*self._linearization.at(self.values, self._binding))
+            self._measure_scales(*self._linearization.at(self.values))
         return point is not None

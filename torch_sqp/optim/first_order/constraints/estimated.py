@@ -158,8 +158,7 @@ class Estimated(ConstraintState):
     def _take_exact(self, exact: Tensor, context: StepContext, biased: bool) -> None:
         """Take `exact` means. The user's own batches may be `biased`, by dropout say."""
         if biased and self.means is not None:
-            # Half of the miss is taken for the estimate's noise, and more where samples are rare.
-            miss = (exact - self.means) / 2 * (1 if self.frequencies is None else self.frequencies)
+            miss = (exact - self.means) / 2  # The other half is taken for the estimate's noise.
             self.bias = miss if self.bias is None else self.bias + miss
         self.means, self.evaluated_at = exact, context.step
 

@@ -288,7 +288,7 @@ class Exact(ConstraintState):
         is_disjoint = self.constraint.evaluator.is_disjoint
         shown = self.scattered(shown) if is_disjoint else shown.max().expand_as(self.values)
         self.unit = float(jacobian.row_lengths.mean()) or self.unit
-        self.shown = (constants.OVERSHOOT * shown).clamp_(max=1.0).where(shown > 0, 1.0)
+        self.shown = shown.where(shown > 0, 1.0)
 
     def note_step(self, step: Tensor, inverse_metric: Tensor) -> None:
         if isinstance(self.jacobian, Jacobian) and not self.is_inexact:

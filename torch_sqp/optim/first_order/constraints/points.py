@@ -40,6 +40,9 @@ class Points(ConstraintState):
     """
 
     penalty: float = saved_as("penalty", 0.0)
+    # At the peak lr: the penalty that the violation calls for, and one that matches Adam's step.
+    wanted_penalty: float = saved_as("wanted_penalty", 0.0)
+    matching_penalty: float = saved_as("matching_penalty", 0.0)
     # For each of a point's values, its size beside the others', as a power of ten.
     # `penalty` and `heaviest` are for values that have been divided by these.
     units: Tensor | float = saved_as("units", 1.0)
@@ -202,10 +205,18 @@ class Points(ConstraintState):
         return factor
 
     def adapt(self, context: StepContext, proposal: Proposal) -> None:
-        """Set the penalty from this step's probe, if any."""
-        if self.probe is None:
-            return
-        (gradient, squared), self.probe = self.probe, None
+        """The penalty follows lr in every step, however seldom a probe finds a violation."""
+        if self.probe is not None:
+            self._take_probe(*self.probe, context, proposal)
+        if self.wanted_penalty:
+            # It stiffens as lr falls, since Adam removes a violation more gently than a restoration
+            # would. Beyond the matching one the loss drowns, which matters at a high lr.
+            stiffening = context.averaging_factor**-2
+            self.penalty = stiffening * min(self.wanted_penalty, stiffening * self.matching_penalty)
+
+    def _take_probe(
+        self, gradient: Tensor, squared: float, context: StepContext, proposal: Proposal
+    ) -> None:
         squares = gradient.square()
         sums = torch.stack([squares.sum(), squares @ proposal.inverse_metric])
         plain, curvature = self.constraint.flat.shards.sum(sums).tolist()
@@ -216,14 +227,12 @@ class Points(ConstraintState):
         self.squared_slope += share * (plain - self.squared_slope)
         # The metric stays out of the means. It falls by decades if the loss starts at its minimum.
         curvature *= self.squared_slope / plain
-        # The penalties that would remove the violation, and make a step as long as Adam's own.
         removing = self.squared_violation * context.ratio / curvature
-        matching = proposal.radius / math.sqrt(curvature)
-        # The first is doubled, and stiffens as lr falls, since Adam removes a violation more gently
-        # than a restoration would. Beyond the second the loss drowns, which matters at a high lr.
-        stiffening = context.averaging_factor**-2
-        wanted = 2 * math.sqrt(removing * max(removing, _SMALL * matching))
-        self.penalty = stiffening * min(wanted, stiffening * matching)
+        self.matching_penalty = proposal.radius / math.sqrt(curvature)
+        # Twice the penalty that would remove the violation.
+        self.wanted_penalty = 2 * math.sqrt(
+            removing * max(removing, _SMALL * self.matching_penalty)
+        )
         self.heaviest = context.ceiling * math.sqrt(squared / plain)
 
     def reading(self) -> Reading:
