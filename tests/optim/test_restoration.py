@@ -10,6 +10,7 @@ from torch.nn.functional import normalize, one_hot
 
 from tests.support import outputs, train, vector
 from torch_sqp import Constraint, SQPAdam, SQPWarning
+from torch_sqp.optim import screening
 from torch_sqp.optim.restoration import kinks
 from torch_sqp.qp import newton
 
@@ -142,3 +143,17 @@ def test_round_off_in_many_dependent_rows_is_not_chased(monkeypatch, qp_sizes):
     monkeypatch.setattr(torch.linalg, "solve_ex", lambda *a: factorisations.append(1) or solve(*a))
     optimizer.restore(max_steps=3)
     assert 0 < len(factorisations) < 2 * len(qp_sizes)
+
+
+def test_a_refused_step_by_products_may_go_on_with_fewer_stored_rows(monkeypatch):
+    """The first step jumps over a narrow trough, and its iterations tip the choice of form."""
+    forms = iter([False])
+    monkeypatch.setattr(screening, "are_stored", lambda *_: [next(forms, True)])
+    weights, points = nn.Parameter(torch.full((4,), 100.0)), torch.rand(400, 4) / 100 + 1.5
+
+    def waves(weights, points):
+        return (points @ (weights - 100) + 0.05).cos()
+
+    trough = Constraint(waves, weights, points, upper=0.5, pointwise=True)
+    assert SQPAdam([weights], constraints=trough).restore().feasible
+    assert waves(weights, points).max() < 0.5 + 1e-4

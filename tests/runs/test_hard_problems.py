@@ -154,3 +154,27 @@ def test_kkt_at_a_solution_whose_gradient_dwarfs_the_bounds():
         x.grad = 1e9 * (rows[0] - 0.3 * rows[1])
 
     assert optimizer.kkt(closure).kkt < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_limit_that_tightens_finds_an_acyclic_graph_that_fits_like_the_true_one(seed):
+    """Held from the start, the limit would fix the nodes' order before the data had a say."""
+    torch.manual_seed(seed)
+    edges = (torch.rand(10, 10) < 0.4).triu(1) * torch.randn(10, 10).sign()
+    truth, others = edges * torch.empty(10, 10).uniform_(0.5, 2), 1 - torch.eye(10)
+    samples = torch.linalg.solve(torch.eye(10) - truth, torch.randn(1000, 10), left=False)
+
+    def loss(graph):
+        return (samples - samples @ graph).square().sum(1).mean() / 2 + graph.abs().sum() / 10
+
+    def cycles(weight):
+        return (weight * others).square().matrix_exp().trace() - 10
+
+    weight = torch.nn.Parameter(0.01 * torch.randn(10, 10))
+    acyclic = Constraint(cycles, weight, upper=10)
+    optimizer = SQPAdam([weight], 0.03, constraints=acyclic)
+    for limit in torch.logspace(1, -4, 70):
+        acyclic.upper = limit
+        train(optimizer, lambda: loss(weight * others), 10)
+    train(optimizer, lambda: loss(weight * others), 300, anneal=True)
+    assert optimizer.restore().feasible and loss(weight * others) < 1.05 * loss(truth)

@@ -126,7 +126,8 @@ def composite_step(
     The target is first moved by W Jᵀ `shift` (m,), and is used up.
     """
     ratio = float(vector_norm(rows.nearest_zero().div_(geometry.row_norms))) / (2 * radius)
-    floor = _floor(geometry, ratio)
+    dtype = geometry.jacobian.dtype
+    floor = damping_floor(dtype) * (1.0 if dtype == torch.float64 else geometry.crowding())
     if ratio < _SLIGHT:
         may_be_dependent = geometry.jacobian.m > 1 and not geometry.jacobian.is_disjoint
         softness = may_be_dependent * _YIELD * ratio**2
@@ -155,15 +156,6 @@ def composite_step(
         effort=correction.effort.then(found.effort),
         useful_trust=ratio / _SLIGHT,
     )
-
-
-def _floor(geometry: Geometry, ratio: float) -> float | Tensor:
-    """The least damping for rows whose violation is `ratio` of what a usual step could mend."""
-    coarse = damping_floor(torch.float32)
-    if geometry.jacobian.dtype == torch.float64:
-        # Its lower floor is for rows that the steps' own curvature does not keep violated.
-        return max(damping_floor(torch.float64), min(ratio / 10, coarse))
-    return coarse * geometry.crowding()
 
 
 def _nearest(

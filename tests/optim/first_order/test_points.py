@@ -1,15 +1,16 @@
 """Limits at very many points."""
 
 import copy
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import nnls
+from scipy.optimize import LinearConstraint, minimize, nnls
 from torch import nn
 
 from tests.support import assert_identical, closure_of, through_disk, train
-from torch_sqp import Constraint, SQPAdam
+from torch_sqp import Constrained, Constraint, SQPAdam
 
 
 class Clipped:
@@ -207,3 +208,44 @@ def test_a_batch_term_follows_a_new_limit_whether_or_not_anyone_has_looked():
         task.loss(share=True).backward()
         task.optimizer.step()
     assert_identical(plain.model.state_dict(), watched.model.state_dict())
+
+
+def _capped_line(seed, count, make, schedule, steps):
+    """A linear fit whose predictions may not exceed 2.5: its loss over the least."""
+    torch.manual_seed(seed)
+    inputs, model = torch.randn(count, 8) * torch.linspace(0.5, 2, 8), nn.Linear(8, 1)
+    signal = inputs @ torch.randn(8)
+    targets = signal / signal.std() + 1 + 0.3 * torch.randn(count)
+    cap = Constraint(lambda m, x: m(x), model, inputs, upper=2.5, pointwise=True, batch_size=64)
+    optimizer = make(model.parameters(), cap)
+    scheduler = schedule(optimizer)
+
+    def loss(batch):
+        return (model(inputs[batch])[:, 0] - targets[batch]).square().mean()
+
+    for batch in torch.randint(count, (steps, 64)):
+        optimizer.step(closure_of(optimizer, partial(loss, batch)))
+        scheduler.step()
+    optimizer.restore()
+    matrix, wanted = np.c_[inputs.double(), np.ones(count)], targets.double().numpy()
+    best = minimize(
+        lambda w: np.mean((matrix @ w - wanted) ** 2),
+        np.zeros(9),
+        constraints=LinearConstraint(matrix, ub=2.5),
+    )
+    return loss(slice(None)).item() / best.fun
+
+
+def _sgd(parameters, constraint):
+    return Constrained(torch.optim.SGD(parameters, 0.01, momentum=0.9), constraints=constraint)
+
+
+def test_the_stiff_penalty_of_a_low_lr_does_not_outlast_it():
+    """Few batches hold a violation, from which to measure the penalty anew."""
+    restarts = partial(torch.optim.lr_scheduler.CosineAnnealingWarmRestarts, T_0=150)
+    assert np.mean([_capped_line(seed, 2000, _sgd, restarts, 600) for seed in range(6)]) < 1.08
+
+
+def test_points_that_return_within_a_few_steps_do_not_wind_their_multipliers_up():
+    cosine = partial(torch.optim.lr_scheduler.CosineAnnealingLR, T_max=300)
+    assert np.mean([_capped_line(seed, 270, _sgd, cosine, 300) for seed in range(3)]) < 1.05
