@@ -1,6 +1,8 @@
 """Equalities at many points, of which a working set holds the others."""
 
 import itertools
+import json
+from pathlib import Path
 
 import pytest
 import torch
@@ -78,6 +80,12 @@ def test_resuming_is_bit_for_bit():
     resumed.model.load_state_dict(whole.model.state_dict())
     resumed.optimizer.load_state_dict(through_disk(whole.optimizer.state_dict()))
     assert_identical(whole.run(20).model.state_dict(), resumed.run(20).model.state_dict())
+
+
+def test_its_checkpoint_has_the_keys_of_an_exact_constraint():
+    (saved,) = Shares(1000).run(1).optimizer.state_dict()["constraints"].values()
+    pinned = json.loads((Path(__file__).parents[1] / "keys.json").read_text())
+    assert saved["kind"] == "working_set" and sorted(saved) == pinned["exact"].split()
 
 
 def _hats(points, knots):

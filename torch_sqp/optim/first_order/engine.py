@@ -24,7 +24,6 @@ from torch_sqp.optim.first_order.constraints.estimated import Estimated
 from torch_sqp.optim.first_order.constraints.exact import Exact
 from torch_sqp.optim.first_order.constraints.observed import Observed, observation_of
 from torch_sqp.optim.first_order.constraints.pending import PendingObservations, PendingTerms
-from torch_sqp.optim.first_order.constraints.working_set import WorkingSet
 from torch_sqp.optim.first_order.multiplier_update import unopposed_length, update_multipliers
 from torch_sqp.optim.first_order.state import State
 from torch_sqp.optim.outcome import Outcome
@@ -82,18 +81,12 @@ class Engine:
     def state_for(
         self, constraint: AttachedConstraint, old: ConstraintState | None
     ) -> ConstraintState:
-        """A working copy of `old`. If its kind has changed, only its multipliers are kept."""
+        """A working copy of `old`, of the kind that the constraint now calls for."""
         if constraint.statement.observed:
             constraint.problem.ranks.together(lambda: observation_of(constraint))
-        kind = self._kinds.get(constraint.name)
-        if kind is None or type(old) is not kind or kind is WorkingSet:  # That may have grown.
-            kind = self._kinds[constraint.name] = kinds.kind_for(constraint, old)
-        if old is None or type(old) is not kind or not old.fits(constraint):
-            multipliers = torch.zeros_like(constraint.limits.lower)
-            if old is not None and not isinstance(old, WorkingSet):  # Its few rows pushed for all.
-                multipliers += old.multipliers
-            old = kind.begun(constraint, multipliers)
-        return old.attached_to(constraint)
+        state = kinds.continued(constraint, old, self._kinds.get(constraint.name))
+        self._kinds[constraint.name] = type(state)
+        return state.attached_to(constraint)
 
 
 class Step:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import torch
+
 from torch_sqp.jacobians.assembly import MAX_ROWS
 from torch_sqp.optim import screening
 from torch_sqp.optim.first_order.constraints.base import ConstraintState
@@ -25,7 +27,7 @@ _FEW_BATCHES = 4
 _AFFORDABLE = 2**29
 
 
-def kind_for(constraint: AttachedConstraint, old: ConstraintState | None) -> type[ConstraintState]:
+def _kind_for(constraint: AttachedConstraint, old: ConstraintState | None) -> type[ConstraintState]:
     """Minibatches serve where they can, and where an exact Jacobian in each step would be dear."""
     statement = constraint.statement
     if statement.observed:
@@ -51,6 +53,21 @@ def kind_for(constraint: AttachedConstraint, old: ConstraintState | None) -> typ
         if not is_dear or rows**2 * (evaluator.width + rows) <= _AFFORDABLE:
             return WorkingSet
     return Points if is_moving or is_dear else Exact
+
+
+def continued(
+    constraint: AttachedConstraint, old: ConstraintState | None, chosen: Any
+) -> ConstraintState:
+    """`old`, or a state of another kind with its multipliers. The kind last `chosen` is kept.
+
+    A working set is the exception to both: it may have grown, and its few rows pushed for all.
+    """
+    is_lasting = old is not None and not isinstance(old, WorkingSet)
+    kind = chosen if is_lasting and type(old) is chosen else _kind_for(constraint, old)
+    if old is not None and type(old) is kind and old.fits(constraint):
+        return old
+    zeros = torch.zeros_like(constraint.limits.lower)
+    return kind.begun(constraint, zeros + old.multipliers if old and is_lasting else zeros)
 
 
 def exported(state: ConstraintState) -> dict[str, Any]:
