@@ -99,10 +99,8 @@ class Search:
             if self.excess(self.values).any():
                 has_moved = self.improve()
             elif spending is not None:
-                # The search's own steps aim inside, and that part of them may be taken back too.
                 needed = float(norm(self.point - start))
-                length = spending[1] + _INSET * needed
-                has_moved, spending = self.use_slack(spending[0], length), None
+                has_moved, spending = self.use_slack(*spending), None
             else:
                 break
             # Even a refused step measures the scales, at which the last point may be feasible.

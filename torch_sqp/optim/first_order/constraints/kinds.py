@@ -63,7 +63,7 @@ def continued(
     A working set is the exception to both: it may have grown, and its few rows pushed for all.
     """
     is_lasting = old is not None and not isinstance(old, WorkingSet)
-    kind = chosen if is_lasting and type(old) is chosen else _kind_for(constraint, old)
+    kind: Any = chosen if is_lasting and type(old) is chosen else _kind_for(constraint, old)
     if old is not None and type(old) is kind and old.fits(constraint):
         return old
     zeros = torch.zeros_like(constraint.limits.lower)
