@@ -116,7 +116,9 @@ def _is_stored(candidate: Candidate, total: int, solver: str) -> bool:
         one_pass = work + width
         differentiating = rows * one_pass
     factorising = rows * (rows * width + total**2) / _MULTIPLICATIONS
-    if evaluator.flat.bounds is not None:  # The Gram matrix is then formed in each iteration.
+    # Each change of the active bounds, or of a chain's active rows, takes a new factorisation.
+    is_searched = is_chain(evaluator) and not evaluator.statement.limits.is_equality
+    if is_searched or evaluator.flat.bounds is not None:
         factorising *= _FEW_ITERATIONS
     storing = differentiating + factorising
     is_cheaper = storing <= iterations * (_OVERHEAD + 3 * one_pass)

@@ -169,9 +169,8 @@ class ExactRows:
         shift = in_momentum / (1 - proposal.momentum ** (context.step + 1))
         found = self._projected(proposal, room, trust, shift)
         if "cg" in found.effort.solver:
-            unstored = [state for state in states if not isinstance(state.jacobian, Jacobian)]
-            for state in unstored:
-                state.iterations = found.effort.iterations
+            for state in states:
+                state.note_iterations(found.effort.iterations)
             if found.effort.has_missed(found.step.dtype):
                 self._store_if_possible()
                 found = self._projected(proposal, room, trust, shift)

@@ -33,6 +33,9 @@ from torch_sqp.qp.jacobian import Jacobian, Tile
 from torch_sqp.qp.operator import Operator
 from torch_sqp.qp.projection import TINY, Box
 
+# A step's share in the running means of the rows' changes and of the solver's iterations.
+_RECENT = 0.2
+
 
 def is_cheap(evaluator: Evaluator) -> bool:
     return evaluator.work <= max(constants.CHEAP_WORK, evaluator.flat.total)
@@ -63,7 +66,7 @@ class Exact(ConstraintState):
     # The stored Jacobian's age in steps, and the error that it has gathered, in typical changes.
     jacobian_age: int = saved_as("jacobian_age", 0)
     drift: float = saved_as("drift", 0.0)
-    # For an unstored Jacobian: its rows' estimated lengths, and the products of the last QP.
+    # For an unstored Jacobian: its rows' estimated lengths, and the products of recent QPs.
     row_lengths: Tensor | None = saved_as("row_lengths", None)
     iterations: float | None = saved_as("iterations", None)
     # The norm of the violation at the last evaluation.
@@ -290,6 +293,11 @@ class Exact(ConstraintState):
         self.unit = float(jacobian.row_lengths.mean()) or self.unit
         self.shown = shown.where(shown > 0, 1.0)
 
+    def note_iterations(self, count: int) -> None:
+        """A mean, or one hard QP would have the Jacobian stored for many easy ones."""
+        if not isinstance(self.jacobian, Jacobian):
+            self.iterations = count + (1 - _RECENT) * ((self.iterations or count) - count)
+
     def note_step(self, step: Tensor, inverse_metric: Tensor) -> None:
         if isinstance(self.jacobian, Jacobian) and not self.is_inexact:
             parts = (squared_length(step[at], inverse_metric[at]) for at in self.jacobian.spans())
@@ -312,7 +320,7 @@ class Exact(ConstraintState):
         self.forecast = self.forecast + self.scattered(change)
         if isinstance(self.jacobian, Jacobian):
             size = self.scattered(free_change).abs()
-            self.typical_change = self.typical_change.lerp(size, 0.2 if self.weight else 1.0)
+            self.typical_change = self.typical_change.lerp(size, _RECENT if self.weight else 1.0)
             # It fades, so that products get another try.
             self.iterations = self.iterations and self.iterations * (1 - constants.SPEED)
         # Multipliers flicker under an inexact model, and as lr vanishes: weigh them by lr then.
