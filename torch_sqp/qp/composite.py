@@ -126,8 +126,7 @@ def composite_step(
     The target is first moved by W Jᵀ `shift` (m,), and is used up.
     """
     ratio = float(vector_norm(rows.nearest_zero().div_(geometry.row_norms))) / (2 * radius)
-    dtype = geometry.jacobian.dtype
-    floor = damping_floor(dtype) * (1.0 if dtype == torch.float64 else geometry.crowding())
+    floor = _floor(geometry, min(ratio, geometry.miss / (2 * radius)))
     if ratio < _SLIGHT:
         may_be_dependent = geometry.jacobian.m > 1 and not geometry.jacobian.is_disjoint
         softness = may_be_dependent * _YIELD * ratio**2
@@ -156,6 +155,15 @@ def composite_step(
         effort=correction.effort.then(found.effort),
         useful_trust=ratio / _SLIGHT,
     )
+
+
+def _floor(geometry: Geometry, unforeseen: float) -> float | Tensor:
+    """The least damping, if the `unforeseen` violation is this share of what a step could mend."""
+    coarse = damping_floor(torch.float32)
+    if geometry.jacobian.dtype == torch.float64:
+        # Its lower floor is for rows that the steps' own curvature does not keep violated.
+        return max(damping_floor(torch.float64), min(unforeseen / 10, coarse))
+    return coarse * geometry.crowding()
 
 
 def _nearest(

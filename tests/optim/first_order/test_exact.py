@@ -110,3 +110,17 @@ def test_products_get_another_try_after_a_hard_start():
         optimizer.step(closure_of(optimizer, lambda: (weight - target).square().sum()))
         solvers.append(optimizer.last_step.qp_solver)
     assert "newton" in solvers and set(solvers[-20:]) == {"cg"}
+
+
+@pytest.mark.filterwarnings("ignore::torch_sqp.SQPWarning")
+def test_close_points_that_curvature_keeps_violated_yield_alike_in_either_precision():
+    """Stiffer rows would hold them with multipliers ten times as large, and slow the fit."""
+
+    def multipliers(seed, dtype):
+        fit, line = Fit(seed, dtype), torch.linspace(-1, 1, 40, dtype=dtype)
+        points = line[:, None].expand(-1, 5)
+        fit.run(0.02, Constraint(lambda m: m(points)[:, 0], fit.model, equals=line.square()))
+        return fit.optimizer.multipliers["constraint"].abs().sum()
+
+    single, double = (sum(multipliers(s, d) for s in range(3)) for d in (torch.float, torch.double))
+    assert double < 3 * single

@@ -136,7 +136,9 @@ def update_multipliers(
     limits = Box(limits.lower.minimum(reach), limits.upper.maximum(-reach))
     # The damping is centred on y, so that it leaves no violation once y has converged.
     damping = joined("damping") * geometry.row_squares
-    free_change = joined("change").addmv(gram, multipliers).addcmul_(damping, multipliers)
+    # A change that Adam could not have made comes from mending exact constraints, and will stop.
+    change = joined("change").clamp(-fastest, fastest)
+    free_change = change.addmv_(gram, multipliers).addcmul_(damping, multipliers)
     qp = Projection(geometry, None, limits, None, damping, free_change)
     wanted, _, effort = project(qp, context.solver, multipliers)
 
