@@ -124,3 +124,13 @@ def test_close_points_that_curvature_keeps_violated_yield_alike_in_either_precis
 
     single, double = (sum(multipliers(s, d) for s in range(3)) for d in (torch.float, torch.double))
     assert double < 3 * single
+
+
+def test_a_fall_far_beyond_its_promise_does_not_widen_the_trust_region():
+    """Saturated gates fall ever faster, and a longer step would shut whole rows for good."""
+    gates = nn.Parameter(8 + 0.3 * torch.randn(100, 8))
+    prices = torch.rand(100, 8) + 0.1
+    half = Constraint(lambda gates: gates.sigmoid().mean(1), gates, upper=0.5)
+    optimizer = SQPAdam([gates], 0.1, constraints=half)
+    train(optimizer, lambda: (prices * (1 - gates.sigmoid()).square()).mean(), 40)
+    assert optimizer.violation() < 0.01 and gates.sigmoid().mean(1).min() > 0.01
