@@ -65,7 +65,10 @@ def next_trust(states: Sequence[Exact], trust: float) -> float:
     if promise <= 0:
         return max(trust / 2, 1.0)
     if fall >= promise / 4:
-        return 2 * trust if is_limited and abs(fall - promise) < promise / 4 else trust
+        # Too great a fall also shows curvature, unless the values move in jumps.
+        may_jump = any(each.constraint.statement.surrogate is not None for each in states)
+        is_foreseen = fall > 0.75 * promise and (may_jump or fall < 1.25 * promise)
+        return 2 * trust if is_limited and is_foreseen else trust
     if is_limited and fall < 0:
         return max(trust / 2, constants.REACH**2)
     are_equalities = all(each.constraint.statement.limits.is_equality for each in states)
