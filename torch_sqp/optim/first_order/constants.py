@@ -6,6 +6,8 @@
 # constraints are exact, a tensor whose gradients are small throughout, such as gates, has its own
 # typical entry. With sampled ones that would amplify their noise.
 METRIC_CAP = 10.0
+# The factor by which that cap may overstate the change in a multiplier. At about ten it swings.
+OVERSHOOT = 3.0
 # Together the rows' terms yᵢ∇cᵢ stay within this multiple of the loss's largest gradient. Beyond it
 # Adam follows the constraints alone anyway, and a larger y would only inflate its moments.
 CEILING = 100.0

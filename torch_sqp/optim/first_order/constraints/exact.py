@@ -291,7 +291,7 @@ class Exact(ConstraintState):
         is_disjoint = self.constraint.evaluator.is_disjoint
         shown = self.scattered(shown) if is_disjoint else shown.max().expand_as(self.values)
         self.unit = float(jacobian.row_lengths.mean()) or self.unit
-        self.shown = shown.where(shown > 0, 1.0)
+        self.shown = (constants.OVERSHOOT * shown).clamp_(max=1.0).where(shown > 0, 1.0)
 
     def note_iterations(self, count: int) -> None:
         """A mean, or one hard QP would have the Jacobian stored for many easy ones."""
