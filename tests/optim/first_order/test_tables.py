@@ -68,7 +68,6 @@ def test_a_few_hard_steps_do_not_have_a_lattice_factorised_for_long(qp_sizes):
     start = sum(torch.meshgrid(*[torch.linspace(0, 1, 24)] * 2, indexing="ij"))
     targets, seen = start + 0.3 * torch.randn_like(start), torch.rand_like(start) < 0.6
     table = nn.Parameter(start)
-    rising = [Constraint(lambda t, d=d: t.diff(dim=d), table, lower=0) for d in range(2)]
-    optimizer = SQPAdam([table], 0.03, constraints=rising)
+    optimizer = SQPAdam([table], 0.03, constraints=monotone_along_both_axes(table))
     train(optimizer, lambda: (seen * (table - targets).square()).sum(), 150, anneal=True)
     assert sum(size > 400 for size in qp_sizes) < 10 and optimizer.violation() < 1e-4

@@ -121,8 +121,9 @@ class Exact(ConstraintState):
         state = replace(self, jacobian=None, row_lengths=None, age=0)
         if change.has_new_data:
             # The multipliers of close points are large and cancel each other, but not at others.
-            zeros, state.weight = torch.zeros_like(self.multipliers), 0.0
+            zeros = torch.zeros_like(self.multipliers)
             state.multipliers = state.qp_multipliers = state.momentum_multipliers = zeros
+            state.weight = 0.0
         return state
 
     def commit(self) -> None:

@@ -56,18 +56,17 @@ def _kind_for(constraint: AttachedConstraint, old: ConstraintState | None) -> ty
 
 
 def continued(
-    constraint: AttachedConstraint, old: ConstraintState | None, chosen: Any
+    constraint: AttachedConstraint, old: ConstraintState | None, kind: type[ConstraintState] | None
 ) -> ConstraintState:
-    """`old`, or a state of another kind with its multipliers. The kind last `chosen` is kept.
-
-    A working set is the exception to both: it may have grown, and its few rows pushed for all.
-    """
-    is_lasting = old is not None and not isinstance(old, WorkingSet)
-    kind: Any = chosen if is_lasting and type(old) is chosen else _kind_for(constraint, old)
+    """`old`, or a state of another kind with its multipliers. `kind` is the last one chosen."""
+    if kind is None or type(old) is not kind or kind is WorkingSet:  # That may have grown.
+        kind = _kind_for(constraint, old)
     if old is not None and type(old) is kind and old.fits(constraint):
         return old
-    zeros = torch.zeros_like(constraint.limits.lower)
-    return kind.begun(constraint, zeros + old.multipliers if old and is_lasting else zeros)
+    multipliers = torch.zeros_like(constraint.limits.lower)
+    if old is not None and not isinstance(old, WorkingSet):  # Its few rows pushed for all.
+        multipliers += old.multipliers
+    return kind.begun(constraint, multipliers)
 
 
 def exported(state: ConstraintState) -> dict[str, Any]:
